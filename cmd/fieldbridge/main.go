@@ -1,0 +1,83 @@
+// Command fieldbridge is an edge gateway from fieldbuses to MQTT and NATS.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// Each group lives in the file of its name. A command is a struct with a method
+// Run(ctx context.Context, std streams) error.
+type commands struct {
+	Gateway gatewayCommands `embed:""`
+	Timing  timingCommands  `embed:""`
+	Files   fileCommands    `embed:""`
+	Client  clientCommands  `embed:""`
+}
+
+// streams are the standard files: results go to out, and all else to err.
+type streams struct {
+	in       io.Reader
+	out, err io.Writer
+}
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// errReported ends a command with a failure that its output already explains.
+var errReported = errors.New("failed")
+
+// A usageError is a mistake on the command line.
+type usageError struct{ error }
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	os.Exit(execute(ctx, os.Args[1:], streams{os.Stdin, os.Stdout, os.Stderr}))
+}
+
+func execute(ctx context.Context, args []string, std streams) (status int) {
+	parser := kong.Must(&commands{},
+		kong.Name("fieldbridge"),
+		kong.Description("An edge gateway from SPI, CAN, serial and UDP devices to MQTT and NATS."),
+		kong.Writers(std.out, std.err),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.Bind(std),
+	)
+	command, err := parser.Parse(args)
+	if err != nil {
+		fmt.Fprintf(std.err, "fieldbridge: %v\nSee fieldbridge --help.\n", err)
+		return exitUsage
+	}
+	return report(command.Run(), std.err)
+}
+
+func report(err error, to io.Writer) (status int) {
+	if err == nil {
+		return 0
+	}
+	if errors.Is(err, errReported) {
+		return exitFailure
+	}
+	if badFile, ok := errors.AsType[*core.FileError](err); ok {
+		fmt.Fprintln(to, badFile)
+		return exitUsage
+	}
+	fmt.Fprintln(to, "fieldbridge:", err)
+	if _, ok := errors.AsType[usageError](err); ok {
+		return exitUsage
+	}
+	return exitFailure
+}

@@ -1,0 +1,154 @@
+// Package coretest runs a driver without a gateway around it.
+package coretest
+
+import (
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// A Reading is the state of one variable in a Host.
+type Reading struct {
+	Value   core.Value // raw
+	Quality core.Quality
+	Reason  string
+	At      core.Instant
+	Puts    int // how many good values have come
+}
+
+// A Host is a core.Host that remembers the latest of everything. It allocates
+// nothing after NewHost, so it can stand behind testing.AllocsPerRun, and it is
+// not safe for concurrent use.
+type Host struct {
+	// OnPut and OnFinish, where set, see every good value and every result.
+	OnPut    func(v *core.Variable, raw core.Value, at core.Instant)
+	OnFinish func(command *core.Command, result core.Result)
+
+	readings map[*core.Variable]*Reading
+	lost     map[*core.Device]string
+	polled   []unix.PollFd
+	tokens   []int
+}
+
+const neverHeard = "not heard from yet"
+
+// NewHost returns a Host for the plan's devices.
+func NewHost(plan *core.Plan) *Host {
+	most := 2*len(plan.Devices) + 8
+	h := &Host{
+		readings: map[*core.Variable]*Reading{},
+		lost:     map[*core.Device]string{},
+		polled:   make([]unix.PollFd, 0, most),
+		tokens:   make([]int, 0, most),
+	}
+	for _, d := range plan.Devices {
+		h.lost[d] = neverHeard
+		for _, v := range d.AllVariables {
+			h.readings[v] = &Reading{Value: core.Value{Data: make([]byte, 0, v.Size)}}
+		}
+	}
+	return h
+}
+
+// Reading returns the variable's state. Its Data is valid until the next Put.
+func (h *Host) Reading(v *core.Variable) Reading { return *h.readings[v] }
+
+// Lost returns why the device cannot be reached, or "" once the driver has said that it can.
+func (h *Host) Lost(d *core.Device) string { return h.lost[d] }
+
+// Put implements core.Table.
+func (h *Host) Put(v *core.Variable, raw core.Value, at core.Instant) {
+	raw, err := v.Conform(raw)
+	if err != nil {
+		h.Bad(v, err.Error(), at)
+		return
+	}
+	r := h.readings[v]
+	raw.Data = append(r.Value.Data[:0], raw.Data...)
+	*r = Reading{Value: raw, Quality: core.Good, At: at, Puts: r.Puts + 1}
+	if h.OnPut != nil {
+		h.OnPut(v, raw, at)
+	}
+}
+
+// Bad implements core.Table.
+func (h *Host) Bad(v *core.Variable, reason string, at core.Instant) {
+	r := h.readings[v]
+	*r = Reading{Value: core.Value{Data: r.Value.Data[:0]}, Quality: core.Bad, Reason: reason, At: at, Puts: r.Puts}
+}
+
+// Stale implements core.Table.
+func (h *Host) Stale(v *core.Variable, reason string) {
+	r := h.readings[v]
+	r.Quality, r.Reason = core.Stale, reason
+}
+
+// Link implements core.Reporter.
+func (h *Host) Link(d *core.Device, lostReason string) {
+	if h.lost[d] == lostReason {
+		return
+	}
+	h.lost[d] = lostReason
+	if lostReason != "" {
+		for _, v := range d.AllVariables {
+			h.Stale(v, lostReason)
+		}
+	}
+}
+
+// Finish implements core.Reporter.
+func (h *Host) Finish(command *core.Command, result core.Result) {
+	if h.OnFinish != nil {
+		h.OnFinish(command, result)
+	}
+}
+
+// Trace implements core.Reporter; nobody watches.
+func (h *Host) Trace(*core.Device, bool, []byte, core.Instant) {}
+
+// Watch implements core.Waker.
+func (h *Host) Watch(fd, token int) {
+	h.polled = append(h.polled, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
+	h.tokens = append(h.tokens, token)
+}
+
+// Unwatch implements core.Waker.
+func (h *Host) Unwatch(fd int) {
+	if i := slices.IndexFunc(h.polled, func(p unix.PollFd) bool { return int(p.Fd) == fd }); i >= 0 {
+		h.polled, h.tokens = slices.Delete(h.polled, i, i+1), slices.Delete(h.tokens, i, i+1)
+	}
+}
+
+// Cycle is one wake-up of the bus thread at the given time, real or virtual: it
+// reports the watched descriptors that have data, then steps the driver.
+func (h *Host) Cycle(driver core.Driver, now core.Instant) (next core.Instant) {
+	h.poll(0)
+	for i := 0; i < len(h.polled); i++ { // the driver may change the list
+		if h.polled[i].Revents != 0 {
+			driver.Readable(now, h.tokens[i])
+		}
+	}
+	return driver.Step(now)
+}
+
+// RunUntil cycles the driver in real time until done reports true, and returns
+// false if that takes longer than patience.
+func (h *Host) RunUntil(driver core.Driver, patience time.Duration, done func() bool) bool {
+	const longestNap = 10 * time.Millisecond // done may depend on another goroutine
+	for giveUp := core.Now().Add(patience); !done(); {
+		if core.Now() > giveUp {
+			return false
+		}
+		next := h.Cycle(driver, core.Now())
+		h.poll(min(max(next.Sub(core.Now()), 0), longestNap))
+	}
+	return true
+}
+
+func (h *Host) poll(wait time.Duration) {
+	timeout := unix.NsecToTimespec(int64(wait))
+	_, _ = unix.Ppoll(h.polled, &timeout, nil) // an interrupted wait is only a short one
+}

@@ -1,0 +1,77 @@
+// Package uplink is the contract between delivery, which decides what to send
+// and when, and the sessions, which each speak to one broker in one protocol.
+package uplink
+
+import (
+	"context"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+)
+
+// A Dialer makes one attempt to connect, bounded in time. Its error names the
+// cause and holds no secret. Delivery calls it again, for ever, after any failure.
+type Dialer func(ctx context.Context) (Session, error)
+
+// A Session is one connection. It never reconnects. While it lives it keeps the
+// status and catalog topics current and passes commands to the Gateway.
+type Session interface {
+	// Send starts publishing samples, in order, and keeps none of their memory. It
+	// has one caller at a time, and waits only for the socket, for a bounded time.
+	// A format that groups samples makes as few messages of them as its bounds allow.
+	// Any error ends the session.
+	Send(ctx context.Context, samples []sample.Sample) (Receipt, error)
+	// Lost yields one error when the connection has failed.
+	Lost() <-chan error
+	// Close says offline if the connection still works, and releases everything.
+	Close(ctx context.Context)
+}
+
+// A Receipt waits for the strongest confirmation that the protocol has, for all
+// the samples of one Send. It is called at most once, in the order of the sends,
+// while later sends go on. Only nil lets the samples be released; any error,
+// which includes a broker that is silent for too long, ends the session.
+type Receipt func(ctx context.Context) error
+
+// A Gateway is what a Session sees of the rest. It is safe for concurrent use.
+type Gateway interface {
+	// Latest returns the variable's entry in the table, with Seq 0 before its first sample.
+	Latest(v *core.Variable) sample.Sample
+	// Lost returns why the device cannot be reached, or "" if it can.
+	Lost(d *core.Device) string
+	// Status returns the JSON payload of the status topic.
+	Status(online bool) []byte
+	// Catalog returns the JSON payload of the catalog topic.
+	Catalog() []byte
+	// Submit checks, logs and starts a command without waiting for it. It calls
+	// answer exactly once, with the JSON payload of the result topic, perhaps
+	// before it returns; answer must not block.
+	Submit(request Request, answer func(result []byte))
+}
+
+// MaxRequest is the most bytes in a command's payload; the Gateway rejects a longer one.
+const MaxRequest = 32 << 10
+
+// A Request is a command as it arrived, unchecked.
+type Request struct {
+	Op   core.Op
+	Path string
+	// Payload is {"value", "id", "expires", "urgent"}, a bare JSON value, or empty.
+	Payload []byte
+	// Origin says who sent it, for the log: "uplink cloud".
+	Origin string
+	// Refusal, if not empty, is a reason to reject the command that only its
+	// carrier knows: it was retained, or commands are off on this uplink.
+	Refusal string
+}
+
+// Health is the state of one uplink, as the status shows it.
+type Health struct {
+	Name      string `json:"name"`
+	Connected bool   `json:"connected"`
+	Error     string `json:"error,omitempty"`
+	Connects  uint64 `json:"connects"`
+	// Delivered and Dropped count samples: confirmed by the broker, and given up.
+	Delivered uint64 `json:"delivered"`
+	Dropped   uint64 `json:"dropped"`
+}

@@ -1,0 +1,114 @@
+package core
+
+import (
+	"math"
+	"strconv"
+	"strings"
+)
+
+// Limits of one gateway.
+const (
+	maxDevices   = 4096
+	maxVariables = 250_000
+	maxText      = 1024 // bytes in a label or a unit
+	maxRoot      = 256
+)
+
+// Link plans every bus, numbers the devices, variables and methods, and checks
+// the rules that span settings. Package mapping calls it, once.
+func (c *Config) Link(problems *Problems) {
+	c.checkRoot(problems)
+	c.checkUplinks(problems)
+	if c.Console != nil {
+		c.Console.check(problems)
+	}
+	buses, devices := nameSet{}, nameSet{}
+	for _, transport := range c.Transports {
+		plan := transport.Plan(problems)
+		plan.Index = len(c.Buses)
+		c.Buses = append(c.Buses, plan)
+		buses.claim("bus", plan.Bus.Name, plan.Bus.At, problems)
+		for _, d := range plan.Devices {
+			devices.claim("device", d.Name, d.At, problems)
+			c.linkDevice(d, problems)
+		}
+	}
+	if len(c.Devices) > maxDevices {
+		problems.Errorf(c.At.Key("buses"), "%d devices are more than the limit of %d", len(c.Devices), maxDevices)
+	}
+	if len(c.Variables) > maxVariables {
+		problems.Errorf(c.At.Key("buses"), "%d variables are more than the limit of %d", len(c.Variables), maxVariables)
+	}
+	c.linkFollowers(problems)
+}
+
+func (c *Config) checkRoot(problems *Problems) {
+	if len(c.Root) > maxRoot {
+		problems.Errorf(c.At.Key("root"), "root has at most %d bytes", maxRoot)
+		return
+	}
+	for level := range strings.SplitSeq(c.Root, "/") {
+		if err := CheckName(level); err != nil {
+			problems.Errorf(c.At.Key("root"), "root is names joined by /: %v", err)
+		}
+	}
+}
+
+// A nameSet remembers where each name was first used.
+type nameSet map[string]Origin
+
+func (s nameSet) claim(what, name string, at Origin, problems *Problems) {
+	if first, taken := s[name]; taken && name != "" {
+		problems.Errorf(at.Key("name"), "the %s name %q is already used at %s", what, name, first)
+		return
+	}
+	s[name] = at
+}
+
+func (c *Config) linkDevice(d *Device, problems *Problems) {
+	d.ID = len(c.Devices)
+	c.Devices = append(c.Devices, d)
+	names := nameSet{} // one for both lists, since they share the result topic
+	for _, v := range d.AllVariables {
+		v.ID = len(c.Variables)
+		c.Variables = append(c.Variables, v)
+		names.claim("variable", v.Name, v.At, problems)
+		v.check(problems)
+	}
+	for _, m := range d.AllMethods {
+		m.ID = len(c.Methods)
+		c.Methods = append(c.Methods, m)
+		names.claim("method", m.Name, m.At, problems)
+		if (m.Argument == Any || m.Returns == Any) && m.Codec == nil {
+			problems.Errorf(m.At, "type any is not available on a %s bus", d.Plan.Bus.Type)
+		}
+	}
+}
+
+func (v *Variable) check(problems *Problems) {
+	if v.Type == 0 {
+		return // already reported, and every other rule depends on it
+	}
+	for _, rule := range [...]struct {
+		broken     bool
+		key, cause string
+	}{
+		{v.Type == Any && v.Codec == nil, "type", "type any is not available on this type of bus"},
+		{v.Type.Size() != 0 && v.Size != 0, "size", "size applies only to the types string, bytes and any"},
+		{!v.Type.Numeric() && v.factor() != 1, "scale", "scale applies only to numbers"},
+		{!v.Type.Numeric() && v.Offset != 0, "offset", "offset applies only to numbers"},
+		{!v.Type.Numeric() && v.Deadband != nil, "deadband", "deadband applies only to numbers"},
+		{!v.Type.Numeric() && (v.Min != nil || v.Max != nil), "min", "min and max apply only to numbers"},
+		{v.Min != nil && v.Max != nil && *v.Min > *v.Max, "min", "min is greater than max"},
+		{v.StaleAfter < v.Period, "stale_after", "stale_after is shorter than period, so the value would keep turning stale"},
+		{v.Follows != "" && !v.Writable, "follows", "follows writes to the device, so it needs writable: true"},
+		{v.Fallback != nil && v.Follows == "", "fallback", "fallback applies only with follows"},
+		{len(v.Unit) > MaxName, "unit", "unit has at most " + strconv.Itoa(MaxName) + " bytes"},
+		{len(v.Label) > maxText, "label", "label has at most " + strconv.Itoa(maxText) + " bytes"},
+		{math.IsNaN(v.Scale+v.Offset) || math.IsInf(v.Scale+v.Offset, 0), "scale", "scale and offset must be finite"},
+	} {
+		if rule.broken {
+			problems.Errorf(v.At.Key(rule.key), "%s: %s", v.Path, rule.cause)
+		}
+	}
+}

@@ -1,0 +1,85 @@
+package core
+
+import (
+	"cmp"
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core/timing"
+)
+
+// A Transport is a pointer to the settings of one bus: a struct that embeds Bus
+// and has the tags that the package comment lists.
+type Transport interface {
+	// Plan checks what the tags cannot, and prepares the bus. It opens nothing,
+	// and gives the same plan in every process. It runs even when settings were
+	// missing or unreadable, which leaves them zero, so that a user sees every
+	// mistake at once; a plan made with problems is never used.
+	Plan(problems *Problems) *Plan
+}
+
+// A Plan is a bus that is ready to be proved, run or simulated.
+type Plan struct {
+	Bus     *Bus
+	Devices []*Device
+	Metrics []*Metric
+
+	// Tick is the fixed period of the driver's loop, if it has one.
+	// Ticks that a late thread skips then count in the bus's lateness.
+	Tick time.Duration
+
+	// Open makes the driver, off the bus thread. It cannot fail and does not wait:
+	// a driver opens its ports in the background, for as long as it takes.
+	Open func(host Host) Driver
+	// Prove bounds the timing of each of the bus's channels.
+	Prove func() []timing.Proof
+	// Simulate plays the bus's devices on their configured ports until ctx ends.
+	// It calls ready once a gateway could connect.
+	Simulate func(ctx context.Context, plant Plant, ready func()) error
+	// Describe explains, in a line, a frame that the driver passed to Host.Trace.
+	Describe func(d *Device, sent bool, frame []byte) string
+
+	// Index is the plan's place in Config.Buses, set by Config.Link.
+	Index int
+}
+
+// Add enters a device with its variables and methods, and fills in the
+// variables' defaults. Call it before reading their Size or StaleAfter.
+func (p *Plan) Add(d *Device, variables []*Variable, methods []*Method) {
+	d.AllVariables, d.AllMethods, d.Plan = variables, methods, p
+	p.Devices = append(p.Devices, d)
+	for _, v := range variables {
+		v.Device, v.Path = d, d.Name+"/"+v.Name
+		v.fillDefaults()
+	}
+	for _, m := range methods {
+		m.Device, m.Path = d, d.Name+"/"+m.Name
+	}
+}
+
+// Measure adds a metric to the plan and returns it.
+func (p *Plan) Measure(m Metric) *Metric {
+	m.Bind(new(atomic.Int64))
+	p.Metrics = append(p.Metrics, &m)
+	return &m
+}
+
+const (
+	defaultSize  = 256
+	stalePeriods = 3
+)
+
+func (v *Variable) fillDefaults() {
+	device := v.Device.Publishing
+	v.Publish = cmp.Or(v.Publish, device.Publish, "change")
+	v.MinInterval = cmp.Or(v.MinInterval, device.MinInterval)
+	v.Heartbeat = cmp.Or(v.Heartbeat, device.Heartbeat)
+	if v.Type.Numeric() {
+		v.Deadband = cmp.Or(v.Deadband, device.Deadband)
+	}
+	v.StaleAfter = cmp.Or(v.StaleAfter, stalePeriods*v.Period)
+	if v.Type.Size() == 0 {
+		v.Size = cmp.Or(v.Size, defaultSize)
+	}
+}

@@ -1,0 +1,80 @@
+package core
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// An Origin is the place in a user's file where a group of settings stands.
+type Origin struct {
+	File string
+	Line int
+	// Keys has the line of each key that is not on Line itself.
+	Keys map[string]int
+}
+
+// Key returns the place of one key of the group, or of the group if the key is absent.
+func (o Origin) Key(key string) Origin {
+	return Origin{File: o.File, Line: cmp.Or(o.Keys[key], o.Line)}
+}
+
+func (o Origin) String() string {
+	if o.Line == 0 {
+		return o.File
+	}
+	return fmt.Sprintf("%s:%d", o.File, o.Line)
+}
+
+// A Problem is a mistake in a user's file, or a warning about it.
+type Problem struct {
+	At      Origin
+	Cause   string
+	Warning bool
+}
+
+func (p Problem) String() string {
+	if p.Warning {
+		return fmt.Sprintf("%s: warning: %s", p.At, p.Cause)
+	}
+	return fmt.Sprintf("%s: %s", p.At, p.Cause)
+}
+
+// Problems collects findings, so that a user sees all of them at once.
+type Problems []Problem
+
+// Errorf adds a mistake that stops the gateway from starting.
+func (p *Problems) Errorf(at Origin, format string, args ...any) {
+	*p = append(*p, Problem{At: at, Cause: fmt.Sprintf(format, args...)})
+}
+
+// Warnf adds a finding that does not.
+func (p *Problems) Warnf(at Origin, format string, args ...any) {
+	*p = append(*p, Problem{At: at, Cause: fmt.Sprintf(format, args...), Warning: true})
+}
+
+// Err returns a *FileError if any of the problems is more than a warning.
+func (p *Problems) Err() error {
+	if !slices.ContainsFunc(*p, func(problem Problem) bool { return !problem.Warning }) {
+		return nil
+	}
+	sorted := slices.Clone(*p)
+	slices.SortStableFunc(sorted, func(a, b Problem) int {
+		return cmp.Or(cmp.Compare(a.At.File, b.At.File), cmp.Compare(a.At.Line, b.At.Line))
+	})
+	return &FileError{Problems: sorted}
+}
+
+// A FileError lists everything that is wrong with a user's files, a line each.
+type FileError struct {
+	Problems Problems
+}
+
+func (e *FileError) Error() string {
+	lines := make([]string, len(e.Problems))
+	for i, problem := range e.Problems {
+		lines[i] = problem.String()
+	}
+	return strings.Join(lines, "\n")
+}

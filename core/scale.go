@@ -1,0 +1,211 @@
+package core
+
+import (
+	"errors"
+	"math"
+	"math/bits"
+	"strconv"
+)
+
+// These are fixed so that a bus thread can meet them without allocating.
+var (
+	errWrongType = errors.New("the value is of the wrong type")
+	errNotFinite = errors.New("the value is not a finite number")
+	errBelowMin  = errors.New("the value is out of range: below min")
+	errAboveMax  = errors.New("the value is out of range: above max")
+	errTooBig    = errors.New("the value does not fit the type on the wire")
+)
+
+// Scaled reports whether published values differ from raw ones.
+func (v *Variable) Scaled() bool { return v.Type.Numeric() && (v.factor() != 1 || v.Offset != 0) }
+
+func (v *Variable) factor() float64 {
+	if v.Scale == 0 {
+		return 1
+	}
+	return v.Scale
+}
+
+// Published returns raw × scale + offset without binary noise: 1013 × 0.1 is the
+// float64 nearest to 101.3, and whole results of whole factors stay integers.
+// Values that are not numbers come back unchanged. It does not allocate.
+func (v *Variable) Published(raw Value) Value {
+	if !raw.Numeric() || !v.Scaled() {
+		return raw
+	}
+	if exact, ok := scaleExactly(raw, v.factor(), v.Offset); ok {
+		return exact
+	}
+	number := raw.Float()
+	if raw.Kind == KindFloat32 {
+		number = reparse(number, -1, 32)
+	}
+	product := number * v.factor()
+	sum := product + v.Offset
+	if sum == 0 || math.IsInf(sum, 0) || math.IsNaN(sum) {
+		return Float64Value(sum)
+	}
+	// A float64 holds 15 decimal digits, less those that the offset cancelled.
+	cancelled := int(math.Ceil(math.Log10(max(1, math.Abs(product/sum)))))
+	return Float64Value(reparse(sum, max(0, 14-cancelled), 64))
+}
+
+// reparse rounds f to a decimal with the given digits after the first.
+func reparse(f float64, digits, size int) float64 {
+	var buffer [32]byte
+	rounded, err := strconv.ParseFloat(string(strconv.AppendFloat(buffer[:0], f, 'e', digits, size)), 64)
+	if err != nil {
+		return f
+	}
+	return rounded
+}
+
+// maxExact bounds the integers that a float64 holds exactly.
+const maxExact = 1 << 53
+
+// scaleExactly scales an integer in decimal fixed point, where the numbers allow.
+func scaleExactly(raw Value, scale, offset float64) (Value, bool) {
+	number := int64(raw.Bits)
+	if raw.Kind != KindInt && (raw.Kind != KindUint || number < 0) {
+		return Value{}, false
+	}
+	for unit := 1.0; unit <= 1e15; unit *= 10 {
+		wholeScale, wholeOffset := math.Round(scale*unit), math.Round(offset*unit)
+		if wholeScale/unit != scale || wholeOffset/unit != offset {
+			continue
+		}
+		if math.Abs(wholeScale) > maxExact || math.Abs(wholeOffset) > maxExact {
+			break
+		}
+		high, low := bits.Mul64(magnitude(number), uint64(math.Abs(wholeScale)))
+		if high != 0 || low > math.MaxInt64-maxExact {
+			break
+		}
+		result := number*int64(wholeScale) + int64(wholeOffset)
+		if unit == 1 {
+			return IntValue(result), true
+		}
+		return Float64Value(float64(result) / unit), magnitude(result) <= maxExact
+	}
+	return Value{}, false
+}
+
+func magnitude(i int64) uint64 {
+	if i < 0 {
+		return -uint64(i)
+	}
+	return uint64(i)
+}
+
+// Raw undoes the scaling of a value that is to be written, rounding to the
+// nearest step. It refuses a value of the wrong type, outside min and max, or
+// too big for the wire. It does not allocate.
+func (v *Variable) Raw(published Value) (Value, error) {
+	if !v.Type.Numeric() {
+		return v.Conform(published)
+	}
+	if !published.Numeric() {
+		return Value{}, errWrongType
+	}
+	number := published.Float()
+	if math.IsNaN(number) || math.IsInf(number, 0) {
+		return Value{}, errNotFinite
+	}
+	if err := v.checkRange(number); err != nil {
+		return Value{}, err
+	}
+	raw, err := v.Conform(v.unscale(published))
+	if err == nil && v.Type != Float32 {
+		// Rounding to a step must not carry the device past a limit.
+		err = v.checkRange(v.Published(raw).Float())
+	}
+	return raw, err
+}
+
+func (v *Variable) unscale(published Value) Value {
+	whole := published.Kind == KindInt || published.Kind == KindUint
+	if whole && !v.Scaled() {
+		return published
+	}
+	number := (published.Float() - v.Offset) / v.factor()
+	if v.Scaled() && math.Abs(number) < 1e12 {
+		number = reparse(number, 14, 64) // 0.15 / 0.1 is a half, whatever the division says
+	}
+	if v.Type < Float32 {
+		number = math.Round(number)
+	}
+	return Float64Value(number)
+}
+
+func (v *Variable) checkRange(number float64) error {
+	switch {
+	case v.Min != nil && number < *v.Min:
+		return errBelowMin
+	case v.Max != nil && number > *v.Max:
+		return errAboveMax
+	default:
+		return nil
+	}
+}
+
+// Conform returns a raw value in the kind of the variable's type, or says why it
+// is no finite value of that type. It does not allocate.
+func (v *Variable) Conform(raw Value) (Value, error) {
+	kind := v.Type.Kind()
+	switch {
+	case !v.Type.Numeric():
+		if raw.Kind != kind {
+			return Value{}, errWrongType
+		}
+		if len(raw.Data) > v.Size {
+			return Value{}, errTooBig
+		}
+		return raw, nil
+	case !raw.Numeric():
+		return Value{}, errWrongType
+	}
+	number := raw.Float()
+	switch {
+	case math.IsNaN(number) || math.IsInf(number, 0):
+		return Value{}, errNotFinite
+	case kind == KindFloat64:
+		return Float64Value(number), nil
+	case kind != KindFloat32:
+		return v.conformInteger(raw)
+	case math.IsInf(float64(float32(number)), 0):
+		return Value{}, errTooBig
+	default:
+		return Float32Value(float32(number)), nil
+	}
+}
+
+func (v *Variable) conformInteger(raw Value) (Value, error) {
+	if raw.Kind != KindInt && raw.Kind != KindUint {
+		switch number := raw.Float(); {
+		case number != math.Trunc(number):
+			return Value{}, errWrongType
+		case number < math.MinInt64 || number >= 1<<64:
+			return Value{}, errTooBig
+		case number < 0:
+			raw = IntValue(int64(number))
+		default:
+			raw = UintValue(uint64(number))
+		}
+	}
+	width := v.Bits
+	if width == 0 {
+		width = 8 * v.Type.Size()
+	}
+	signed, negative := v.Type.Kind() == KindInt, raw.Kind == KindInt && int64(raw.Bits) < 0
+	needed := bits.Len64(raw.Bits)
+	if negative {
+		needed = bits.Len64(^raw.Bits)
+	}
+	if signed {
+		needed++
+	}
+	if needed > width || negative && !signed {
+		return Value{}, errTooBig
+	}
+	return Value{Kind: v.Type.Kind(), Bits: raw.Bits}, nil
+}

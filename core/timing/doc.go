@@ -1,0 +1,2 @@
+// Package timing bounds response times on fieldbuses, in exact integer arithmetic.
+package timing

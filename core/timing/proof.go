@@ -1,0 +1,57 @@
+package timing
+
+import "time"
+
+// A Proof is the worst-case timing of one channel of a gateway: an SPI node, a
+// serial line, a CNDEP device or a CAN bus.
+type Proof struct {
+	Channel string
+	// Feasible says that every deadline is met.
+	Feasible bool
+	// Void lists what the analysis could not account for, such as a message with no period.
+	Void []string
+	// Utilisation is the share of the channel's time in use, where 1 is all of it.
+	Utilisation float64
+	Bounds      []Bound
+	// Facts are further figures for the reader, such as the microcycle.
+	Facts []Fact
+	// Advice says what to change when the channel is not feasible.
+	Advice []string
+	// Timeline is nil for a channel with no static schedule.
+	Timeline *Timeline
+}
+
+// Unbounded stands for a time that has no bound.
+const Unbounded time.Duration = 1<<63 - 1
+
+// A Bound is the worst case of one variable or message.
+type Bound struct {
+	Name     string
+	Period   time.Duration
+	Deadline time.Duration
+	// Latency runs from the start of a period to the end of its transfer.
+	Latency time.Duration
+	Jitter  time.Duration
+}
+
+// A Fact is a named figure, ready to print.
+type Fact struct {
+	Name, Value string
+}
+
+// A Timeline is one round of a static schedule.
+type Timeline struct {
+	Length time.Duration
+	// Marks are the starts of the microcycles or slots.
+	Marks []time.Duration
+	Spans []Span
+}
+
+// A Span is a stretch of a Timeline that is given to one use.
+type Span struct {
+	// Lane names the row in which it is drawn: a variable, a message or a zone.
+	Lane          string
+	Start, Length time.Duration
+	// Spare marks room that is left for commands or soft traffic.
+	Spare bool
+}
