@@ -34,6 +34,8 @@ type Plan struct {
 	Open func(host Host) Driver
 	// Prove bounds the timing of each of the bus's channels.
 	Prove func() []timing.Proof
+	// Export, on a bus that shares a static schedule with other nodes, returns it as a JSON object.
+	Export func() ([]byte, error)
 	// Simulate plays the bus's devices on their configured ports until ctx ends.
 	// It calls ready once a gateway could connect.
 	Simulate func(ctx context.Context, plant Plant, ready func()) error
