@@ -1,0 +1,145 @@
+package settings
+
+import (
+	"fmt"
+	"reflect"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/userfile"
+)
+
+// A decoder walks one file. Its methods report whether they gave a usable value.
+type decoder struct {
+	*Report
+	unions []Union
+}
+
+// errorf returns false, for its caller to pass on.
+func (d *decoder) errorf(node *yaml.Node, format string, args ...any) bool {
+	d.Problems.Errorf(core.Origin{File: d.file, Line: node.Line}, format, args...)
+	return false
+}
+
+func (d *decoder) value(node *yaml.Node, v reflect.Value, f *field) bool {
+	if len(d.Problems) >= maxProblems {
+		return false
+	}
+	if node.Kind == yaml.AliasNode {
+		// A mistake that depends on the place belongs to the alias.
+		here := *node.Alias
+		here.Line = node.Line
+		node = &here
+	}
+	switch t := v.Type(); {
+	case t.Kind() == reflect.Pointer:
+		return d.pointer(node, v, t.Elem(), f)
+	case isScalar(t):
+		return d.scalar(node, v, f)
+	case t.Kind() == reflect.Interface:
+		chosen := d.choose(node, unionFor(d.unions, t), f)
+		return chosen != nil && d.pointer(node, v, chosen, f)
+	case t.Kind() == reflect.Slice:
+		return d.list(node, v, f)
+	case t.Kind() == reflect.Map:
+		return d.table(node, v, f)
+	default:
+		return d.group(node, v, f)
+	}
+}
+
+func (d *decoder) pointer(node *yaml.Node, v reflect.Value, to reflect.Type, f *field) bool {
+	fresh := reflect.New(to)
+	ok := d.value(node, fresh.Elem(), f)
+	if ok {
+		v.Set(fresh)
+	}
+	return ok
+}
+
+// choose returns the struct that a group's type names.
+func (d *decoder) choose(node *yaml.Node, union Union, f *field) reflect.Type {
+	if node.Kind != yaml.MappingNode {
+		d.errorf(node, "each entry of %s is a group of key: value settings, not %s", f.key, shape(node))
+		return nil
+	}
+	known := len(d.Problems)
+	entries := d.entries(node, nil)
+	d.Problems = d.Problems[:known] // The chosen struct's turn finds them again.
+	for _, exact := range []bool{true, false} {
+		for _, e := range entries {
+			if e.name == "type" || !exact && nearest(e.name, []string{"type"}) != "" {
+				var name string
+				if !d.value(e.value, reflect.ValueOf(&name).Elem(), &field{key: "type", oneOf: union.names}) {
+					name = nearest(e.value.Value, union.names)
+				}
+				return union.structs[name]
+			}
+		}
+	}
+	d.errorf(node, "type is missing; use one of %s", strings.Join(union.names, ", "))
+	return nil
+}
+
+func (d *decoder) list(node *yaml.Node, v reflect.Value, f *field) bool {
+	items := node.Content
+	switch {
+	case node.Kind == yaml.SequenceNode || isEmpty(node):
+	case node.Kind == yaml.ScalarNode && isScalar(pointee(v.Type().Elem())):
+		items = []*yaml.Node{node}
+	default:
+		return d.errorf(node, "%s takes a list, not %s; start each entry with \"- \"", f.key, shape(node))
+	}
+	if err := f.checkBounds(reflect.ValueOf(items)); err != nil {
+		return d.errorf(node, "%s has %d entries and %v", f.key, len(items), err)
+	}
+	list, each, kept := reflect.MakeSlice(v.Type(), len(items), len(items)), f.element(), 0
+	for _, item := range items {
+		if isEmpty(item) {
+			d.errorf(item, "%s has an empty entry", f.key)
+		} else if d.value(item, list.Index(kept), each) {
+			kept++
+		}
+	}
+	v.Set(list.Slice(0, kept))
+	return kept == len(items)
+}
+
+// table fills a map, whose keys are the user's own.
+func (d *decoder) table(node *yaml.Node, v reflect.Value, f *field) bool {
+	if node.Kind != yaml.MappingNode && !isEmpty(node) {
+		return d.errorf(node, "%s takes key: value pairs, not %s", f.key, shape(node))
+	}
+	v.Set(reflect.MakeMap(v.Type()))
+	for _, e := range d.entries(node, nil) {
+		key, value := reflect.New(v.Type().Key()).Elem(), reflect.New(v.Type().Elem()).Elem()
+		switch {
+		case !d.scalar(e.key, key, &field{key: f.key, required: true}) || !d.value(e.value, value, f.element()):
+		case !v.MapIndex(key).IsValid():
+			v.SetMapIndex(key, value)
+		case !e.merged:
+			d.errorf(e.key, "%s: duplicate key %q", f.key, userfile.Excerpt(typed(e.key)))
+		}
+	}
+	if err := f.checkBounds(v); err != nil {
+		return d.errorf(node, "%s has %d entries and %v", f.key, v.Len(), err)
+	}
+	return true
+}
+
+func isEmpty(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.Tag == "!!null" }
+
+func shape(node *yaml.Node) string {
+	switch node.Kind {
+	case yaml.MappingNode:
+		return "a group of settings"
+	case yaml.SequenceNode:
+		return "a list"
+	default:
+		return "a single value"
+	}
+}
+
+func describe(key *yaml.Node) string { return fmt.Sprintf("%q", userfile.Excerpt(typed(key))) }

@@ -1,0 +1,235 @@
+package settings
+
+import (
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// An entry is a key of a group with its value.
+type entry struct {
+	name       string // the key in lower case
+	key, value *yaml.Node
+	merged     bool // it came through <<, and gives way to an earlier entry
+}
+
+// entries appends a group's own entries, and then those that it merges.
+func (d *decoder) entries(node *yaml.Node, list []entry) []entry {
+	var merges []*yaml.Node
+	for i := 0; i+1 < len(node.Content); i += 2 {
+		key, value := node.Content[i], node.Content[i+1]
+		if whole, split := splitAtComma(node, i); split {
+			value, i = whole, i+2
+		}
+		switch {
+		case key.Kind != yaml.ScalarNode:
+			d.errorf(key, "a key must be plain text")
+		case key.Tag != "!!merge":
+			list = append(list, entry{name: strings.ToLower(strings.TrimSpace(key.Value)), key: key, value: value})
+		case value.Kind == yaml.SequenceNode:
+			merges = append(merges, value.Content...)
+		default:
+			merges = append(merges, value)
+		}
+	}
+	own := len(list)
+	for _, merge := range merges {
+		source := merge
+		if merge.Kind == yaml.AliasNode {
+			source = merge.Alias
+		}
+		if source.Kind != yaml.MappingNode {
+			d.errorf(merge, "<< merges a group of settings, not %s", shape(source))
+			continue
+		}
+		list = d.entries(source, list)
+	}
+	for i := own; i < len(list); i++ {
+		list[i].merged = true
+	}
+	return list
+}
+
+// splitAtComma rejoins the value after the key at i if YAML cut it in two:
+// it reads {scale: 0,5} as a scale of 0 and a key 5.
+func splitAtComma(node *yaml.Node, i int) (*yaml.Node, bool) {
+	if node.Style&yaml.FlowStyle == 0 || i+3 >= len(node.Content) || !isEmpty(node.Content[i+3]) {
+		return nil, false
+	}
+	before, after := node.Content[i+1], node.Content[i+2]
+	whole := *before
+	whole.Value += "," + after.Value
+	return &whole, before.Style == 0 && before.Line == after.Line && decimalComma.MatchString(whole.Value)
+}
+
+// A filling is one struct on its way to being filled.
+type filling struct {
+	*group
+	into  reflect.Value
+	at    core.Origin
+	given []*yaml.Node // each field's key, if it has been met
+	bad   []string     // the keys that have no usable value
+}
+
+func (d *decoder) group(node *yaml.Node, v reflect.Value, f *field) bool {
+	g := groupOf(v.Type())
+	var keys [32]*yaml.Node
+	fill := filling{group: g, into: v, at: core.Origin{File: d.file, Line: node.Line}}
+	fill.given = slices.Grow(keys[:0], len(g.fields))[:len(g.fields)]
+
+	_, switchable := g.byKey["enabled"]
+	var room [16]entry
+	entries := room[:0]
+	switch {
+	case node.Kind == yaml.MappingNode || isEmpty(node):
+		entries = d.entries(node, entries)
+	case node.Kind == yaml.ScalarNode && readsText(v.Type()):
+		d.defaults(v, node.Line)
+		return d.scalar(node, v, f)
+	case node.Kind == yaml.ScalarNode && switchable:
+		entries = append(entries, entry{name: "enabled", key: node, value: node})
+	default:
+		return d.errorf(node, "%s takes key: value settings (%s), not %s", f.key, strings.Join(g.keys, ", "), shape(node))
+	}
+
+	var unknown []entry
+	for _, e := range entries {
+		if i, known := g.byKey[e.name]; known {
+			d.setField(&fill, i, e)
+		} else if !strings.HasPrefix(e.name, "x-") {
+			unknown = append(unknown, e)
+		}
+	}
+	for _, e := range unknown {
+		d.unknownKey(&fill, e)
+	}
+	d.finish(&fill)
+	return true
+}
+
+func (d *decoder) setField(fill *filling, i int, e entry) {
+	f := fill.fields[i]
+	if first := fill.given[i]; first != nil {
+		if !e.merged {
+			d.errorf(e.key, "duplicate key %q: it is already set on line %d", f.key, first.Line)
+		}
+		return
+	}
+	fill.given[i] = e.key
+	if e.key.Line != fill.at.Line {
+		if fill.at.Keys == nil {
+			fill.at.Keys = map[string]int{}
+		}
+		fill.at.Keys[f.key] = e.key.Line
+	}
+	target := fill.into.FieldByIndex(f.index)
+	if !d.value(e.value, target, f) {
+		fill.bad = append(fill.bad, f.key)
+		if target.IsZero() {
+			d.setDefault(target, f, e.key.Line)
+		}
+	}
+}
+
+// unknownKey reports a key, and reads on as if the likely one had been typed, so
+// that the slip neither hides mistakes below it nor causes more.
+func (d *decoder) unknownKey(fill *filling, e entry) {
+	if len(d.Problems) >= maxProblems {
+		return
+	}
+	near := nearest(e.name, fill.keys)
+	switch {
+	case isEmpty(e.value) && e.value.Value == "" && near == "":
+		// This may be the tail of a secret, so it is not shown.
+		d.errorf(e.key, "an unknown key with no value, at column %d; put a space after each colon, and quotes around text that holds a comma", e.key.Column)
+		if name, _, glued := strings.Cut(e.name, ":"); glued {
+			fill.bad = append(fill.bad, name)
+		}
+		return
+	case near == "":
+		d.errorf(e.key, "unknown key %s; the keys here are %s", describe(e.key), strings.Join(fill.keys, ", "))
+		return
+	case strings.Contains(e.name, ":"):
+		d.errorf(e.key, "%s needs a space after its colon", near)
+	default:
+		d.errorf(e.key, "unknown key %s; did you mean %q?", describe(e.key), near)
+	}
+	known := len(d.Problems)
+	d.setField(fill, fill.byKey[near], entry{key: e.key, value: e.value, merged: true})
+	if e.value.Kind == yaml.ScalarNode {
+		d.Problems = d.Problems[:known]
+	}
+	fill.bad = append(fill.bad, near)
+}
+
+// finish deals with the keys that were absent.
+func (d *decoder) finish(fill *filling) {
+	for i, f := range fill.fields {
+		if fill.given[i] != nil {
+			continue
+		}
+		if f.required && !slices.Contains(fill.bad, f.key) {
+			d.Problems.Errorf(fill.at.Key(f.key), "%s is missing%s", f.key, hint(f))
+			fill.bad = append(fill.bad, f.key)
+		}
+		if f.fallback != nil || f.typ.Kind() == reflect.Struct {
+			d.setDefault(fill.into.FieldByIndex(f.index), f, fill.at.Line)
+		}
+	}
+	fill.place(fill.into, fill.at)
+	d.spoil(fill.at, fill.bad)
+}
+
+func hint(f *field) string {
+	if len(f.oneOf) > 0 {
+		return "; use one of " + strings.Join(f.oneOf, ", ")
+	}
+	if f.help == "" {
+		return ""
+	}
+	return ". " + f.help
+}
+
+func (g *group) place(v reflect.Value, at core.Origin) {
+	for _, index := range g.origins {
+		*v.FieldByIndex(index).Addr().Interface().(*core.Origin) = at
+	}
+}
+
+// Defaults gives the struct that into points to the values of a group with no keys.
+func (r *Report) Defaults(into any) {
+	(&decoder{Report: r}).defaults(reflect.ValueOf(into).Elem(), 0)
+}
+
+func (d *decoder) defaults(v reflect.Value, line int) {
+	g := groupOf(v.Type())
+	for _, f := range g.fields {
+		d.setDefault(v.FieldByIndex(f.index), f, line)
+	}
+	g.place(v, core.Origin{File: d.file, Line: line})
+}
+
+func (d *decoder) setDefault(v reflect.Value, f *field, line int) {
+	if isGroup(v.Type()) {
+		d.defaults(v, line)
+	}
+	if f.fallback == nil {
+		return
+	}
+	if v.Kind() == reflect.Pointer {
+		v.Set(reflect.New(v.Type().Elem()))
+		v = v.Elem()
+	}
+	if v.Kind() == reflect.Slice && !isScalar(v.Type()) {
+		v.Set(reflect.MakeSlice(v.Type(), 1, 1))
+		v, f = v.Index(0), f.element()
+	}
+	if err := d.set(*f.fallback, v, f); err != nil {
+		panic(fmt.Sprintf("settings: the default %q of %s: %v", *f.fallback, f.key, err))
+	}
+}

@@ -1,0 +1,109 @@
+package settings
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// maxProblems is where decoding gives up: a file with more is not a configuration.
+const maxProblems = 1000
+
+// A Report is the outcome of decoding one file.
+type Report struct {
+	Problems core.Problems
+	// Filled is false if the file could not be read as a group of settings at all.
+	Filled bool
+
+	file    string
+	folder  string           // where relative paths start
+	spoiled map[int][]string // for each line of a group, the group's keys that have no usable value
+	hidden  []hidden
+}
+
+// hidden is text that no message may repeat.
+type hidden struct {
+	text, standIn string
+	line          int
+}
+
+func (r *Report) hide(text, standIn string, line int) {
+	if text != "" && !slices.ContainsFunc(r.hidden, func(h hidden) bool { return h.text == text }) {
+		r.hidden = append(r.hidden, hidden{text, standIn, line})
+	}
+}
+
+func (r *Report) spoil(at core.Origin, keys []string) {
+	if len(keys) == 0 {
+		return
+	}
+	if r.spoiled == nil {
+		r.spoiled = map[int][]string{}
+	}
+	r.spoiled[at.Line] = append(r.spoiled[at.Line], keys...)
+	for _, line := range at.Keys {
+		r.spoiled[line] = append(r.spoiled[line], keys...)
+	}
+}
+
+// Add takes in what later checks of the decoded settings found. It drops what only
+// follows from a setting that is already reported, and takes secrets out of the rest.
+func (r *Report) Add(later core.Problems) {
+	for _, problem := range later {
+		if problem.At.File == r.file && slices.ContainsFunc(r.spoiled[problem.At.Line], func(key string) bool {
+			return replaceWord(problem.Cause, key, "") != problem.Cause
+		}) {
+			continue
+		}
+		r.Problems = append(r.Problems, r.redact(problem))
+	}
+	r.Problems = distinct(r.Problems)
+}
+
+func (r *Report) redact(problem core.Problem) core.Problem {
+	const telling = 4 // Away from its own line, a shorter text is more likely a coincidence.
+	for _, h := range r.hidden {
+		if len(h.text) >= telling || h.line == problem.At.Line {
+			quoted := strconv.Quote(h.text)
+			problem.Cause = replaceWord(problem.Cause, h.text, h.standIn)
+			problem.Cause = replaceWord(problem.Cause, quoted[1:len(quoted)-1], h.standIn)
+		}
+	}
+	return problem
+}
+
+// replaceWord replaces word wherever it is not part of a longer one.
+func replaceWord(text, word, with string) string {
+	inWord := func(r rune, _ int) bool { return unicode.IsLetter(r) || unicode.IsDigit(r) || r == '_' }
+	var result strings.Builder
+	for word != "" {
+		before, after, found := strings.Cut(text, word)
+		if !found {
+			break
+		}
+		result.WriteString(before)
+		if inWord(utf8.DecodeLastRuneInString(result.String())) && inWord(utf8.DecodeRuneInString(word)) ||
+			inWord(utf8.DecodeRuneInString(after)) && inWord(utf8.DecodeLastRuneInString(word)) {
+			result.WriteString(word)
+		} else {
+			result.WriteString(with)
+		}
+		text = after
+	}
+	return result.String() + text
+}
+
+// distinct drops repeats, which come from an anchor that is used more than once.
+func distinct(problems core.Problems) core.Problems {
+	seen := map[string]bool{}
+	return slices.DeleteFunc(problems, func(problem core.Problem) bool {
+		text := problem.String()
+		repeat := seen[text]
+		seen[text] = true
+		return repeat
+	})
+}

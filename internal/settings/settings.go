@@ -1,0 +1,80 @@
+// Package settings fills tagged structs from YAML as people type it, and
+// describes the same structs as a JSON Schema. Package core lists the tags.
+//
+// It reports every mistake in one pass, by file, line and cause. A setting that
+// cannot be read keeps its default, and a list never holds a nil, so the result
+// is always safe to check further.
+//
+// A field may be a bool, a number, a string, a [time.Duration], an
+// [encoding.TextUnmarshaler], a struct, an interface named by a [Union], or a
+// pointer, slice or map of these. There are three shorthands: one scalar stands
+// for a list of one; true or false stands for a group with the key "enabled";
+// and a group that is also a TextUnmarshaler may be written as its text.
+package settings
+
+import (
+	"path/filepath"
+	"reflect"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/userfile"
+)
+
+// Parse fills the struct that into points to from text, which messages call
+// settings.yaml. Its error is a *core.FileError.
+func Parse(text string, into any, unions ...Union) error {
+	return Decode("settings.yaml", []byte(text), into, unions...).Problems.Err()
+}
+
+// Load is Parse for a file on disk.
+func Load(path string, into any, unions ...Union) error {
+	return Read(path, userfile.Read, into, unions...).Problems.Err()
+}
+
+// Read is Decode for the file that readFile returns.
+func Read(path string, readFile func(name string) ([]byte, error), into any, unions ...Union) *Report {
+	data, err := readFile(path)
+	if err != nil {
+		report := &Report{}
+		report.Problems.Errorf(core.Origin{File: path}, "cannot be read: %v", userfile.Cause(err))
+		return report
+	}
+	return Decode(path, data, into, unions...)
+}
+
+// Decode fills the struct that into points to from the contents of the file at path.
+func Decode(path string, data []byte, into any, unions ...Union) *Report {
+	d := &decoder{Report: &Report{file: path}, unions: unions}
+	d.folder, _ = filepath.Abs(filepath.Dir(path)) // With no working folder, paths stay relative.
+	if root := d.parse(userfile.Text(data)); root != nil {
+		d.Filled = d.value(root, reflect.ValueOf(into).Elem(), &field{key: "the file"})
+	}
+	d.Problems = distinct(d.Problems)
+	return d.Report
+}
+
+// A Union lets the key "type" of a group choose the struct that stands in an interface.
+type Union struct {
+	iface   reflect.Type
+	names   []string
+	structs map[string]reflect.Type
+}
+
+// OneOf returns the Union for the interface I. Each choice is a pointer to a zero struct.
+func OneOf[I any](choices map[string]I) Union {
+	union := Union{iface: reflect.TypeFor[I](), structs: map[string]reflect.Type{}}
+	for name, choice := range choices {
+		union.structs[name] = reflect.TypeOf(choice).Elem()
+	}
+	union.names = sortedKeys(union.structs)
+	return union
+}
+
+func unionFor(unions []Union, iface reflect.Type) Union {
+	for _, union := range unions {
+		if union.iface == iface {
+			return union
+		}
+	}
+	panic("settings: no Union for " + iface.String())
+}

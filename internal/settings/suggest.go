@@ -1,0 +1,49 @@
+package settings
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+// nearest returns the valid word that a user most likely meant, or "" if none is close.
+func nearest(word string, valid []string) string {
+	const longest = 64
+	if len(word) > longest {
+		return ""
+	}
+	word = strings.ToLower(strings.TrimSpace(word))
+	best, least := "", max(1, (len(word)+1)/3)+1
+	for _, candidate := range valid {
+		distance := levenshtein.ComputeDistance(word, candidate)
+		if distance == 2 && sameLetters(word, candidate) {
+			distance = 1 // two keys struck in the wrong order
+		}
+		if distance < least {
+			best, least = candidate, distance
+		}
+	}
+	if best != "" {
+		return best
+	}
+	for _, candidate := range valid {
+		if min(len(word), len(candidate)) >= 4 && (strings.HasPrefix(word, candidate) || strings.HasPrefix(candidate, word)) {
+			return candidate
+		}
+	}
+	return ""
+}
+
+func sameLetters(a, b string) bool {
+	return slices.Equal(slices.Sorted(slices.Values([]byte(a))), slices.Sorted(slices.Values([]byte(b))))
+}
+
+// suggestion ends the message about an unknown keyword.
+func suggestion(word string, valid []string) string {
+	all := "use one of " + strings.Join(valid, ", ")
+	if near := nearest(word, valid); near != "" {
+		return ` (did you mean "` + near + `"?); ` + all
+	}
+	return "; " + all
+}

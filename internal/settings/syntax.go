@@ -1,0 +1,98 @@
+package settings
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"regexp"
+	"strconv"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// Limits of one file.
+const (
+	maxSize   = 8 << 20
+	maxDepth  = 32
+	maxValues = 2_000_000 // keys, values, lists and groups, with every alias expanded
+)
+
+// parse returns the file's one document, or nil.
+func (d *decoder) parse(text []byte) *yaml.Node {
+	whole := core.Origin{File: d.file}
+	if len(text) > maxSize {
+		d.Problems.Errorf(whole, "the file is larger than the limit of %dMB", maxSize>>20)
+		return nil
+	}
+	documents, err := parseDocuments(maskReferences(text))
+	switch {
+	case err != nil:
+		d.syntaxError(err)
+	case len(documents) == 0:
+		d.Problems.Errorf(whole.Key(""), "the file is empty")
+	case len(documents) > 1:
+		d.errorf(documents[1], "a second document starts here; remove the --- before it")
+	default:
+		if _, ok := d.measure(documents[0], 1, map[*yaml.Node]extent{}); ok {
+			return documents[0]
+		}
+	}
+	return nil
+}
+
+// parseDocuments returns the first two documents that are not empty.
+func parseDocuments(text []byte) (documents []*yaml.Node, err error) {
+	for parser := yaml.NewDecoder(bytes.NewReader(text)); len(documents) < 2; {
+		var document yaml.Node
+		if err := parser.Decode(&document); errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, err
+		}
+		if root := document.Content[0]; !isEmpty(root) {
+			documents = append(documents, root)
+		}
+	}
+	return documents, nil
+}
+
+var parserMessage = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`)
+
+func (d *decoder) syntaxError(err error) {
+	parts := parserMessage.FindStringSubmatch(err.Error())
+	line, _ := strconv.Atoi(parts[1])
+	d.Problems.Errorf(core.Origin{File: d.file, Line: line}, "%s", parts[2])
+}
+
+// An extent is the size of a node once its aliases are expanded.
+type extent struct{ values, depth int }
+
+// measure holds a node to the limits. It visits each node once, however often it is aliased.
+func (d *decoder) measure(node *yaml.Node, depth int, anchors map[*yaml.Node]extent) (extent, bool) {
+	size := extent{values: 1, depth: 1}
+	if node.Kind == yaml.AliasNode {
+		var whole bool
+		if size, whole = anchors[node.Alias]; !whole {
+			return size, d.errorf(node, "the alias *%s is inside its own anchor", node.Value)
+		}
+	}
+	if depth+size.depth-1 > maxDepth {
+		return size, d.errorf(node, "nesting is deeper than the limit of %d levels", maxDepth)
+	}
+	for _, child := range node.Content {
+		inner, ok := d.measure(child, depth+1, anchors)
+		if !ok {
+			return size, false
+		}
+		size = extent{size.values + inner.values, max(size.depth, inner.depth+1)}
+		if size.values > maxValues {
+			return size, d.errorf(child, "with its aliases expanded, the file holds more than the limit of %d keys and values", maxValues)
+		}
+	}
+	if node.Anchor != "" {
+		anchors[node] = size
+	}
+	return size, true
+}

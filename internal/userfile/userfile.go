@@ -1,0 +1,120 @@
+// Package userfile reads the files that people write: no more of one than a
+// limit, and as text however their editor saved it.
+package userfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	utf16 "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// MaxSize is the most bytes that Read accepts.
+const MaxSize = 32 << 20
+
+// Read returns the contents of a file or a pipe, unless there is more than MaxSize.
+func Read(name string) ([]byte, error) {
+	file, err := os.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	var data bytes.Buffer
+	if info, err := file.Stat(); err == nil {
+		data.Grow(int(min(info.Size(), MaxSize)) + bytes.MinRead)
+	}
+	if _, err := data.ReadFrom(io.LimitReader(file, MaxSize+1)); err != nil {
+		return nil, err
+	}
+	if data.Len() > MaxSize {
+		return nil, &fs.PathError{Op: "read", Path: name, Err: fmt.Errorf("larger than the limit of %dMB", MaxSize>>20)}
+	}
+	return data.Bytes(), nil
+}
+
+// Cause returns why a file could not be read, without the file's name.
+func Cause(err error) error {
+	if inPath, ok := errors.AsType[*fs.PathError](err); ok {
+		return inPath.Err
+	}
+	return err
+}
+
+// Text returns a file as UTF-8 with \n line ends and no byte-order mark. It reads
+// UTF-8, UTF-16 and UTF-32, and takes a line that is not UTF-8 as Windows-1252.
+func Text(data []byte) []byte {
+	if wide := WideEncoding(data); wide != nil {
+		data, _ = wide.NewDecoder().Bytes(data) // What is malformed is replaced, never refused.
+	}
+	// Files that were joined hold marks in the middle, and DOS ends a file with Ctrl-Z.
+	data = replace(bytes.TrimRight(data, "\x1a\x00"), "\ufeff", "")
+	data = replace(replace(replace(data, "\r\r\n", "\n"), "\r\n", "\n"), "\r", "\n")
+	if utf8.Valid(data) {
+		return data
+	}
+	text := make([]byte, 0, len(data)+len(data)/16)
+	for line := range bytes.Lines(data) {
+		if utf8.Valid(line) {
+			text = append(text, line...)
+			continue
+		}
+		for _, b := range line {
+			text = utf8.AppendRune(text, charmap.Windows1252.DecodeByte(b))
+		}
+	}
+	return text
+}
+
+// replace copies data only if it must.
+func replace(data []byte, from, to string) []byte {
+	if !bytes.Contains(data, []byte(from)) {
+		return data
+	}
+	return bytes.ReplaceAll(data, []byte(from), []byte(to))
+}
+
+// WideEncoding returns the UTF-16 or UTF-32 that a file's first four bytes show, or nil.
+// Without a byte-order mark, the zero halves of two Latin characters show UTF-16.
+func WideEncoding(start []byte) encoding.Encoding {
+	marked := func(mark string) bool { return bytes.HasPrefix(start, []byte(mark)) }
+	zeros := func(at int) bool {
+		return len(start) >= 4 && start[at] == 0 && start[at+2] == 0 && start[1-at] != 0
+	}
+	switch {
+	case marked("\xff\xfe\x00\x00"), marked("\x00\x00\xfe\xff"):
+		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case marked("\xff\xfe"), marked("\xfe\xff"), zeros(1):
+		return utf16.UTF16(utf16.LittleEndian, utf16.UseBOM)
+	case zeros(0):
+		return utf16.UTF16(utf16.BigEndian, utf16.UseBOM)
+	default:
+		return nil
+	}
+}
+
+// Excerpt makes a user's text fit for a message: short, and unable to steer a terminal.
+func Excerpt(text string) string {
+	const longest = 60
+	var excerpt strings.Builder
+	count := 0
+	for _, r := range text {
+		if count++; count > longest {
+			return excerpt.String() + "…"
+		}
+		if !unicode.IsGraphic(r) {
+			r = unicode.ReplacementChar
+		}
+		excerpt.WriteRune(r)
+	}
+	return excerpt.String()
+}

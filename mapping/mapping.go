@@ -1,0 +1,41 @@
+// Package mapping turns a user's files into a checked gateway: the YAML
+// configuration, and the DBC files that it names.
+package mapping
+
+import (
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/settings"
+	"github.com/fieldbridge/fieldbridge/internal/userfile"
+)
+
+// transports lists the types of bus. A new transport needs one line here.
+func transports() settings.Union {
+	return settings.OneOf(map[string]core.Transport{})
+}
+
+// Load reads and checks the configuration at path, and opens no device. Every file
+// comes through readFile, which is given path as it is and other files by their
+// absolute names; nil means the disk. The error is a *core.FileError that lists
+// every mistake.
+func Load(path string, readFile func(name string) ([]byte, error)) (*core.Config, error) {
+	if readFile == nil {
+		readFile = userfile.Read
+	}
+	config := &core.Config{}
+	report := settings.Read(path, readFile, config, transports())
+	if !report.Filled {
+		return nil, report.Problems.Err()
+	}
+	if config.Broker == nil && len(config.Uplinks) == 0 {
+		config.Broker = &core.Broker{}
+		report.Defaults(config.Broker)
+	}
+	var later core.Problems
+	config.Link(&later)
+	report.Add(later)
+	if err := report.Problems.Err(); err != nil {
+		return nil, err
+	}
+	config.Warnings = report.Problems
+	return config, nil
+}
