@@ -3,6 +3,7 @@ package settings
 import (
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -39,8 +40,7 @@ func (d *decoder) value(node *yaml.Node, v reflect.Value, f *field) bool {
 	case isScalar(t):
 		return d.scalar(node, v, f)
 	case t.Kind() == reflect.Interface:
-		chosen := d.choose(node, unionFor(d.unions, t), f)
-		return chosen != nil && d.pointer(node, v, chosen, f)
+		return d.union(node, v, f)
 	case t.Kind() == reflect.Slice:
 		return d.list(node, v, f)
 	case t.Kind() == reflect.Map:
@@ -59,28 +59,37 @@ func (d *decoder) pointer(node *yaml.Node, v reflect.Value, to reflect.Type, f *
 	return ok
 }
 
-// choose returns the struct that a group's type names.
-func (d *decoder) choose(node *yaml.Node, union Union, f *field) reflect.Type {
+// union fills an interface with the struct that the group's type names.
+func (d *decoder) union(node *yaml.Node, v reflect.Value, f *field) bool {
 	if node.Kind != yaml.MappingNode {
-		d.errorf(node, "each entry of %s is a group of key: value settings, not %s", f.key, shape(node))
-		return nil
+		return d.errorf(node, "each entry of %s is a group of key: value settings, not %s", f.key, shape(node))
 	}
-	known := len(d.Problems)
+	union := unionFor(d.unions, v.Type())
+	name := d.choose(node, union.names)
+	if name == "" || !d.pointer(node, v, union.structs[name], f) {
+		return false
+	}
+	if g := groupOf(union.structs[name]); slices.Contains(g.keys, "type") {
+		v.Elem().Elem().FieldByIndex(g.fields[g.byKey["type"]].index).SetString(name)
+	}
+	return true
+}
+
+// choose returns the name that a group's type gives or nearly gives, or "".
+func (d *decoder) choose(node *yaml.Node, names []string) (name string) {
 	entries := d.entries(node, nil)
-	d.Problems = d.Problems[:known] // The chosen struct's turn finds them again.
-	for _, exact := range []bool{true, false} {
-		for _, e := range entries {
-			if e.name == "type" || !exact && nearest(e.name, []string{"type"}) != "" {
-				var name string
-				if !d.value(e.value, reflect.ValueOf(&name).Elem(), &field{key: "type", oneOf: union.names}) {
-					name = nearest(e.value.Value, union.names)
-				}
-				return union.structs[name]
-			}
-		}
+	i := slices.IndexFunc(entries, func(e entry) bool { return e.name == "type" })
+	if i < 0 {
+		i = slices.IndexFunc(entries, func(e entry) bool { return nearest(e.name, []string{"type"}) != "" })
 	}
-	d.errorf(node, "type is missing; use one of %s", strings.Join(union.names, ", "))
-	return nil
+	if i < 0 {
+		d.errorf(node, "type is missing; use one of %s", strings.Join(names, ", "))
+		return ""
+	}
+	if !d.value(entries[i].value, reflect.ValueOf(&name).Elem(), &field{key: "type", oneOf: names}) {
+		return nearest(entries[i].value.Value, names)
+	}
+	return name
 }
 
 func (d *decoder) list(node *yaml.Node, v reflect.Value, f *field) bool {
