@@ -1,0 +1,239 @@
+package canframe
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// A Record is one line of a candump log:
+//
+//	(1631416558.459949) can0 280#030A100000000000
+type Record struct {
+	Line int // counted from 1
+	// Time is the line's timestamp in nanoseconds, usually since 1970.
+	Time      int64
+	Interface []byte
+	Frame     Frame
+}
+
+// A LineError is a line that holds no frame. Reading can go on after it.
+type LineError struct {
+	Line  int
+	Cause string
+}
+
+func (e *LineError) Error() string { return fmt.Sprintf("line %d: %s", e.Line, e.Cause) }
+
+// maxLine is far above the 200 bytes of the longest frame.
+const maxLine = 64 << 10
+
+// A LogReader reads what candump -L writes, in constant memory. It takes UTF-8
+// or UTF-16 and either line ending, and skips blank lines and those that start with #.
+type LogReader struct {
+	in     *bufio.Reader
+	record Record
+	bad    LineError
+}
+
+// NewLogReader returns a reader of the log in r.
+func NewLogReader(r io.Reader) *LogReader { return &LogReader{in: bufio.NewReaderSize(r, maxLine)} }
+
+// Buffered returns how many bytes have been read ahead. At 0, Next may have to wait.
+func (r *LogReader) Buffered() int { return r.in.Buffered() }
+
+// Next returns the next record, a *LineError, io.EOF, or the error of the underlying
+// reader. It allocates nothing, so what it returns is valid until the next call.
+func (r *LogReader) Next() (*Record, error) {
+	if r.record.Line == 0 {
+		r.honourByteOrderMark()
+	}
+	for {
+		line, err := r.in.ReadSlice('\n')
+		if err != nil && !errors.Is(err, bufio.ErrBufferFull) && (len(line) == 0 || !errors.Is(err, io.EOF)) {
+			return nil, err
+		}
+		r.record.Line++
+		if err != nil && !errors.Is(err, io.EOF) {
+			return nil, r.skipLongLine()
+		}
+		line = bytes.TrimSpace(line)
+		if len(line) == 0 || line[0] == '#' {
+			continue
+		}
+		if cause := r.record.parse(line); cause != "" {
+			return nil, r.refuse(cause)
+		}
+		return &r.record, nil
+	}
+}
+
+func (r *LogReader) honourByteOrderMark() {
+	if first, _ := r.in.Peek(1); len(first) == 1 && first[0] >= 0xEF { // an error comes again with the first line
+		r.in = bufio.NewReaderSize(transform.NewReader(r.in, unicode.BOMOverride(transform.Nop)), maxLine)
+	}
+}
+
+func (r *LogReader) skipLongLine() error {
+	for {
+		switch _, err := r.in.ReadSlice('\n'); {
+		case err == nil, errors.Is(err, io.EOF):
+			return r.refuse("the line is longer than 64 KB")
+		case !errors.Is(err, bufio.ErrBufferFull):
+			return err
+		}
+	}
+}
+
+func (r *LogReader) refuse(cause string) error {
+	r.bad = LineError{Line: r.record.Line, Cause: cause}
+	return &r.bad
+}
+
+// parse returns why the line is no record, or "".
+func (r *Record) parse(line []byte) (cause string) {
+	stamp, line := word(line)
+	r.Interface, line = word(line)
+	frame, line := word(line)
+	if len(frame) == 0 || stamp[0] != '(' || stamp[len(stamp)-1] != ')' {
+		return "expected (seconds) interface id#data, as candump -L writes"
+	}
+	var ok bool
+	if r.Time, ok = parseSeconds(stamp[1 : len(stamp)-1]); !ok {
+		return "the timestamp is not a number of seconds"
+	}
+	if direction := string(line); direction != "" && direction != "R" && direction != "T" {
+		return "there is text after the frame"
+	}
+	return r.Frame.parse(frame)
+}
+
+// word splits off the text before the first blank, and the blanks after it.
+func word(text []byte) (first, rest []byte) {
+	end := 0
+	for end < len(text) && text[end] != ' ' && text[end] != '\t' {
+		end++
+	}
+	next := end
+	for next < len(text) && (text[next] == ' ' || text[next] == '\t') {
+		next++
+	}
+	return text[:end], text[next:]
+}
+
+func parseSeconds(text []byte) (nanoseconds int64, ok bool) {
+	const second = 1_000_000_000
+	var seconds int64
+	i := 0
+	for ; i < len(text) && text[i] != '.'; i++ {
+		digit := text[i] - '0'
+		if seconds = seconds*10 + int64(digit); digit > 9 || seconds >= math.MaxInt64/second {
+			return 0, false
+		}
+	}
+	nanoseconds = seconds * second
+	weight := int64(second)
+	for _, c := range text[min(i+1, len(text)):] {
+		if c-'0' > 9 {
+			return 0, false
+		}
+		weight /= 10
+		nanoseconds += int64(c-'0') * weight
+	}
+	return nanoseconds, i > 0
+}
+
+// UnmarshalText reads a frame as cansend takes it: 123#DEADBEEF, 123#R or 123##1DEADBEEF.
+func (f *Frame) UnmarshalText(text []byte) error {
+	if cause := f.parse(text); cause != "" {
+		return fmt.Errorf("%q is not a CAN frame: %s", text, cause)
+	}
+	return nil
+}
+
+func (f *Frame) parse(text []byte) (cause string) {
+	*f = Frame{}
+	hash := bytes.IndexByte(text, '#')
+	if hash < 0 || !f.parseID(text[:hash]) {
+		return "the id is not 3 hex digits up to 7FF or 8 up to 1FFFFFFF, followed by #"
+	}
+	text = text[hash+1:]
+	if len(text) > 0 && text[0] == '#' && !f.Error {
+		if len(text) < 2 || nibbles[text[1]] > 0xF {
+			return "## must be followed by a hex digit of flags"
+		}
+		f.FD, f.FastData = true, nibbles[text[1]]&fastDataFlag != 0
+		return f.parseData(text[2:], MaxLength)
+	}
+	if n := len(text); n > 2 && text[n-2] == '_' && nibbles[text[n-1]]-9 < 7 {
+		text = text[:n-2] // a length code above 8, which still means 8 bytes
+	}
+	if len(text) == 0 || text[0]|0x20 != 'r' || f.Error {
+		return f.parseData(text, MaxClassic)
+	}
+	f.Remote = true
+	if len(text) > 1 {
+		if f.Length = nibbles[text[1]]; len(text) > 2 || f.Length > MaxClassic {
+			return "a remote frame asks for 0 to 8 bytes"
+		}
+	}
+	return ""
+}
+
+func (f *Frame) parseID(digits []byte) bool {
+	var seen byte
+	for _, c := range digits {
+		seen |= nibbles[c]
+		f.ID = f.ID<<4 | ID(nibbles[c])
+	}
+	switch {
+	case seen > 0xF:
+		return false
+	case len(digits) == 3:
+		return f.ID <= MaxStandard
+	case len(digits) != 8:
+		return false
+	case f.ID&^MaxExtended == errorFlag:
+		f.ID, f.Error = f.ID&MaxExtended, true
+		return true
+	}
+	fits := f.ID <= MaxExtended
+	f.ID |= Extended
+	return fits
+}
+
+func (f *Frame) parseData(text []byte, most uint8) (cause string) {
+	for len(text) > 0 {
+		if text[0] == '.' {
+			text = text[1:]
+			continue
+		}
+		if len(text) < 2 || nibbles[text[0]]|nibbles[text[1]] > 0xF {
+			return "the data is not pairs of hex digits"
+		}
+		if f.Length == most {
+			return "the data is longer than 8 bytes, or 64 after ##"
+		}
+		f.Data[f.Length] = nibbles[text[0]]<<4 | nibbles[text[1]]
+		f.Length++
+		text = text[2:]
+	}
+	return ""
+}
+
+// nibbles has the value of each hex digit, and 0xFF for every other byte.
+var nibbles = func() (table [256]byte) {
+	for c := range table {
+		table[c] = 0xFF
+	}
+	for value := range byte(16) {
+		table["0123456789abcdef"[value]], table["0123456789ABCDEF"[value]] = value, value
+	}
+	return table
+}()

@@ -1,0 +1,143 @@
+package cansignal
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+)
+
+// A window is a frame's data with room after it, so that every signal can be
+// reached as a 64-bit word and the byte that follows.
+type window [canframe.MaxLength + 8]byte
+
+// A field is a signal, compiled.
+type field struct {
+	mask        uint64
+	first, end  uint8 // its bytes
+	shift, bits uint8 // the bits before it in its first byte, and its width if it is a number
+	kind        core.Kind
+	bigEndian   bool
+	constant    bool // its scale is 0
+}
+
+func compileField(s *Signal) (field, error) {
+	const frameBits = 8 * canframe.MaxLength
+	if err := checkWidth(s); err != nil {
+		return field{}, err
+	}
+	if s.Start < 0 || s.Start >= frameBits || s.Bits > frameBits || s.End() > canframe.MaxLength {
+		return field{}, errors.New("it lies outside the 64 bytes of the longest frame")
+	}
+	bits := min(s.Bits, 64)
+	return field{
+		mask:  math.MaxUint64 >> (64 - bits),
+		first: uint8(s.position() / 8), end: uint8(s.End()),
+		shift: uint8(s.position() % 8), bits: uint8(bits),
+		kind: s.Kind, bigEndian: s.BigEndian,
+		constant: s.Scale == 0 && s.wireType().Numeric(),
+	}, nil
+}
+
+func checkWidth(s *Signal) error {
+	switch s.Kind {
+	case core.KindBool, core.KindInt, core.KindUint:
+		if s.Bits < 1 || s.Bits > 64 {
+			return fmt.Errorf("an integer has 1 to 64 bits, not %d", s.Bits)
+		}
+	case core.KindFloat32, core.KindFloat64:
+		if s.Bits != 32 && (s.Bits != 64 || s.Kind == core.KindFloat32) {
+			return fmt.Errorf("a float has 32 bits and a double 64, not %d", s.Bits)
+		}
+	case core.KindString, core.KindBytes:
+		if s.Bits < 8 || s.Bits%8 != 0 || s.position()%8 != 0 {
+			return errors.New("text and bytes take whole bytes")
+		}
+	default:
+		return errors.New("it is of no kind that a frame can hold")
+	}
+	return nil
+}
+
+func (f *field) extract(w *window) uint64 {
+	word, ninth := w[f.first:], uint64(w[f.first+8])
+	if f.bigEndian {
+		return (binary.BigEndian.Uint64(word)<<f.shift | ninth>>(8-f.shift)) >> (64 - f.bits)
+	}
+	return (binary.LittleEndian.Uint64(word)>>f.shift | ninth<<(64-f.shift)) & f.mask
+}
+
+func (f *field) insert(w *window, bits uint64) {
+	word, ninth := w[f.first:], &w[f.first+8]
+	flips := (f.extract(w) ^ bits) & f.mask
+	if f.bigEndian {
+		flips <<= 64 - f.bits
+		binary.BigEndian.PutUint64(word, binary.BigEndian.Uint64(word)^flips>>f.shift)
+		*ninth ^= byte(flips << (8 - f.shift))
+		return
+	}
+	binary.LittleEndian.PutUint64(word, binary.LittleEndian.Uint64(word)^flips<<f.shift)
+	*ninth ^= byte(flips >> (64 - f.shift))
+}
+
+func (f *field) wholeBytes() bool { return f.kind >= core.KindString }
+
+// read sets v to the field's value, which may borrow from w.
+func (f *field) read(w *window, v *core.Value) {
+	bits := f.extract(w)
+	switch {
+	case f.constant:
+		bits = 0
+	case f.kind == core.KindUint:
+	case f.kind == core.KindInt:
+		bits = uint64(int64(bits<<(64-f.bits)) >> (64 - f.bits))
+	case f.kind == core.KindBool:
+		bits = min(bits, 1)
+	case f.kind == core.KindBytes:
+		*v = core.BytesValue(w[f.first:f.end])
+		return
+	case f.kind == core.KindString:
+		text, _, _ := bytes.Cut(w[f.first:f.end], []byte{0})
+		*v = core.StringValue(text)
+		return
+	case f.bits == 32:
+		bits = math.Float64bits(float64(math.Float32frombits(uint32(bits))))
+	}
+	*v = core.Value{Kind: f.kind, Bits: bits}
+}
+
+// write reports whether the value is of the field's kind and fits it.
+func (f *field) write(w *window, v core.Value) bool {
+	bits, fits := v.Bits, v.Kind == f.kind
+	switch f.kind {
+	case core.KindString, core.KindBytes:
+		room := w[f.first:f.end]
+		clear(room[copy(room, v.Data):])
+		return fits && len(v.Data) <= len(room)
+	case core.KindInt:
+		top := int64(bits) >> (f.bits - 1)
+		fits = fits && (top == 0 || top == -1)
+	case core.KindFloat32, core.KindFloat64:
+		if f.bits == 32 {
+			single := float32(v.Float())
+			bits, fits = uint64(math.Float32bits(single)), fits && !math.IsInf(float64(single), 0)
+		}
+	default:
+		fits = fits && bits <= f.mask
+	}
+	f.insert(w, bits)
+	return fits
+}
+
+// copyBits moves the field's bits, and no others, from one window to another.
+func (f *field) copyBits(to, from *window) {
+	if f.wholeBytes() {
+		copy(to[f.first:f.end], from[f.first:f.end])
+		return
+	}
+	f.insert(to, f.extract(from))
+}

@@ -1,0 +1,140 @@
+package cansignal
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// A Layout is a message, compiled. It never changes, so threads can share it.
+type Layout struct {
+	// steps has each multiplexer just before the signals that it selects, so that
+	// one pass decodes a frame and one jump leaves out a page.
+	steps  []step
+	stepOf []int // by signal
+}
+
+type step struct {
+	field
+	signal int
+	parent int // the multiplexer's step, or none
+	when   []Range
+	// pastChildren is the first step that this one does not select, however
+	// indirectly. pastPage is also past the steps that are selected just as it is.
+	pastChildren, pastPage int
+}
+
+const none = -1
+
+// maxNesting bounds the multiplexers above a signal.
+const maxNesting = 32
+
+// Compile prepares a message for decoding. It refuses what cannot be decoded, and
+// leaves it to the caller whether signals may overlap or pass the message's Length.
+func Compile(m *Message) (*Layout, error) {
+	named := make(map[string]int, len(m.Signals))
+	for i := range slices.Backward(m.Signals) {
+		named[m.Signals[i].Name] = i
+	}
+	children := map[int][]int{}
+	for i := range m.Signals {
+		s, parent := &m.Signals[i], none
+		if s.Multiplexer != "" {
+			var found bool
+			if parent, found = named[s.Multiplexer]; !found || !m.Signals[parent].integer() {
+				return nil, fmt.Errorf("signal %s: its multiplexer %s is no integer signal of the message", s.Name, s.Multiplexer)
+			}
+			if len(s.When) == 0 {
+				return nil, fmt.Errorf("signal %s: no value of its multiplexer selects it", s.Name)
+			}
+		}
+		children[parent] = append(children[parent], i)
+	}
+	l := &Layout{stepOf: slices.Repeat([]int{none}, len(m.Signals))}
+	if err := l.addChildren(m, children, none, 0); err != nil {
+		return nil, err
+	}
+	if i := slices.Index(l.stepOf, none); i >= 0 {
+		return nil, fmt.Errorf("signal %s: its multiplexers select one another in a loop", m.Signals[i].Name)
+	}
+	return l, nil
+}
+
+// addChildren appends the steps of the signals that one signal selects.
+func (l *Layout) addChildren(m *Message, children map[int][]int, signal, depth int) error {
+	siblings, parent := children[signal], none
+	if signal != none {
+		parent = l.stepOf[signal]
+		slices.SortStableFunc(siblings, func(a, b int) int {
+			return cmp.Compare(m.Signals[a].When[0].Low, m.Signals[b].When[0].Low)
+		})
+	}
+	for _, i := range siblings {
+		s := &m.Signals[i]
+		f, err := compileField(s)
+		if err != nil {
+			return fmt.Errorf("signal %s: %w", s.Name, err)
+		}
+		if depth > maxNesting {
+			return fmt.Errorf("signal %s: it is under more than %d multiplexers", s.Name, maxNesting)
+		}
+		l.stepOf[i] = len(l.steps)
+		l.steps = append(l.steps, step{field: f, signal: i, parent: parent, when: s.When})
+		if err := l.addChildren(m, children, i, depth+1); err != nil {
+			return err
+		}
+		l.steps[l.stepOf[i]].pastChildren = len(l.steps)
+	}
+	var next *step
+	for _, i := range slices.Backward(siblings) {
+		s := &l.steps[l.stepOf[i]]
+		if s.pastPage = s.pastChildren; next != nil && slices.Equal(s.when, next.when) {
+			s.pastPage = next.pastPage
+		}
+		next = s
+	}
+	return nil
+}
+
+func (s *step) selectedBy(value uint64) bool {
+	for _, r := range s.when {
+		if r.Low <= value && value <= r.High {
+			return true
+		}
+	}
+	return false
+}
+
+// seek returns the first step from i on that is in the frame, or len(l.steps).
+func (l *Layout) seek(i int, w *window, length int) int {
+	for i < len(l.steps) {
+		switch s := &l.steps[i]; {
+		case s.parent != none && !s.selectedBy(l.steps[s.parent].extract(w)):
+			i = s.pastPage
+		case int(s.end) > length:
+			i = s.pastChildren
+		default:
+			return i
+		}
+	}
+	return i
+}
+
+// A Reading is one signal's raw value.
+type Reading struct {
+	Signal int // the index in Message.Signals
+	Raw    core.Value
+}
+
+// decode fills readings, which has room for every signal, and returns the part used.
+func (l *Layout) decode(w *window, length int, readings []Reading) []Reading {
+	n := 0
+	for i := l.seek(0, w, length); i < len(l.steps); i = l.seek(i+1, w, length) {
+		readings[n].Signal = l.steps[i].signal
+		l.steps[i].read(w, &readings[n].Raw)
+		n++
+	}
+	return readings[:n]
+}
