@@ -2,6 +2,7 @@ package core
 
 import (
 	"math"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -34,7 +35,27 @@ func InstantOf(unixNano int64) Instant { return Instant(unixNano - wallOffset())
 // UnixNano returns the wall-clock time of i, by the wall clock as it is set now.
 func (i Instant) UnixNano() int64 { return int64(i) + wallOffset() }
 
+var knownOffset atomic.Int64
+
+// wallOffset is the wall clock less the monotonic one. It changes only when the
+// wall clock is set, so a lone reading that differs was merely interrupted.
 func wallOffset() int64 {
+	const jitter = uint64(20 * time.Microsecond)
+	known, previous := knownOffset.Load(), int64(0)
+	for {
+		measured := measureOffset()
+		if magnitude(measured-known) <= jitter {
+			return known
+		}
+		if magnitude(measured-previous) <= jitter {
+			knownOffset.Store(measured)
+			return measured
+		}
+		previous = measured
+	}
+}
+
+func measureOffset() int64 {
 	now := time.Now()
 	return now.UnixNano() - int64(anchorInstant.Add(now.Sub(anchorTime)))
 }

@@ -49,8 +49,9 @@ func (b *Bell) Ring() {
 	}
 }
 
-// Arm asks for the next Ring. The sleeper arms, then looks for work, then sleeps.
-func (b *Bell) Arm() { b.armed.Store(1) }
+// Arm asks for the next Ring, and reports whether there was one since the last
+// Arm. The sleeper arms, then looks for work, then sleeps.
+func (b *Bell) Arm() (rung bool) { return b.armed.Swap(1) == 0 }
 
 // Wait sleeps until the bell rings, the time passes or ctx ends. It may end early.
 func (b *Bell) Wait(ctx context.Context, longest time.Duration) {

@@ -1,0 +1,137 @@
+// Package field is the process that runs the buses, each on a locked real-time
+// thread. It shares nothing with the uplinks but package shm's region, and it
+// does not collect garbage while it runs, since a collection stops every thread.
+package field
+
+import (
+	"context"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
+)
+
+// garbageAllowance is how much the heap may grow before the collector steps in
+// after all. Only the reopening of absent ports makes garbage.
+const garbageAllowance = 16 << 20
+
+// Run serves the buses until ctx ends. It changes how the whole process is scheduled.
+func Run(ctx context.Context, config *core.Config, region *shm.Region, log zerolog.Logger) error {
+	threads, err := prepare(config, region)
+	if err != nil {
+		return err
+	}
+	memory := quietCollector()
+	// Each bus keeps a scheduler slot even while it sleeps.
+	runtime.GOMAXPROCS(len(threads) + 2)
+	lockErr := lockMemory()
+	raiseHelpers(config.Buses)
+
+	var running sync.WaitGroup
+	missing := make([]shortfall, len(threads))
+	for i, t := range threads {
+		claimed := make(chan shortfall, 1)
+		running.Go(func() { t.run(claimed) })
+		missing[i] = <-claimed
+	}
+	if region.FieldRestarts.Load() == 0 {
+		explain(config.Buses, missing, lockErr, log)
+	}
+	memory.watch(ctx, region.Header)
+
+	for _, t := range threads {
+		t.stop()
+	}
+	running.Wait()
+	for _, t := range threads {
+		t.driver.Close()
+		t.sleeper.close()
+	}
+	return nil
+}
+
+func prepare(config *core.Config, region *shm.Region) ([]*thread, error) {
+	threads := make([]*thread, len(config.Buses))
+	for i, plan := range config.Buses {
+		sleeper, err := newSleeper(region.Buses[i].Bell)
+		if err != nil {
+			return nil, err
+		}
+		threads[i] = &thread{host: newHost(config, region, plan, sleeper, core.Now()), plan: plan, sleeper: sleeper}
+	}
+	for _, t := range threads {
+		for _, f := range t.followers.all {
+			source := f.variable.Source
+			threads[source.Device.Plan.Index].stateOf(source).addConsumer(t.bus.Bell)
+		}
+		t.driver = t.plan.Open(t.host)
+	}
+	return threads, nil
+}
+
+func explain(buses []*core.Plan, missing []shortfall, lockErr error, log zerolog.Logger) {
+	var ordinary []string
+	for i, plan := range buses {
+		if missing[i].priority != nil {
+			ordinary = append(ordinary, plan.Bus.Name)
+		}
+		if err := missing[i].cpu; err != nil {
+			log.Warn().Str("bus", plan.Bus.Name).Int("cpu", *plan.Bus.CPU).Err(err).Msg("the bus cannot keep to its CPU, and runs on any")
+		}
+	}
+	if len(ordinary) > 0 {
+		log.Warn().Strs("buses", ordinary).
+			Str("fix", "grant CAP_SYS_NICE, or raise the rtprio limit (ulimit -r, LimitRTPRIO) to the buses' priority").
+			Msg("no permission for SCHED_FIFO: running without real-time priority")
+	}
+	if lockErr != nil {
+		log.Warn().Err(lockErr).
+			Str("fix", "grant CAP_IPC_LOCK, or lift the memlock limit (ulimit -l unlimited, LimitMEMLOCK=infinity)").
+			Msg("no permission for mlockall: running with memory that can be paged out")
+	}
+}
+
+// A memoryWatch shows that the process neither allocates nor collects.
+type memoryWatch struct {
+	samples                  [2]metrics.Sample
+	allocations, collections uint64
+}
+
+func quietCollector() *memoryWatch {
+	w := &memoryWatch{samples: [2]metrics.Sample{{Name: "/gc/heap/allocs:objects"}, {Name: "/gc/cycles/total:gc-cycles"}}}
+	w.read() // the first reading builds the runtime's tables
+	debug.FreeOSMemory()
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	debug.SetGCPercent(-1)
+	debug.SetMemoryLimit(int64(stats.Sys-stats.HeapReleased) + garbageAllowance)
+	return w
+}
+
+func (w *memoryWatch) read() (allocations, collections uint64) {
+	metrics.Read(w.samples[:]) // unlike ReadMemStats, it stops no thread
+	return w.samples[0].Value.Uint64(), w.samples[1].Value.Uint64()
+}
+
+func (w *memoryWatch) watch(ctx context.Context, header *shm.Header) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	w.allocations, w.collections = w.read()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			allocations, collections := w.read()
+			header.FieldAllocations.Add(allocations - w.allocations)
+			header.FieldCollections.Add(collections - w.collections)
+			w.allocations, w.collections = allocations, collections
+		}
+	}
+}

@@ -1,0 +1,89 @@
+package shm
+
+import (
+	"encoding/binary"
+	"unicode/utf8"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// A MessageKind says which fields of a Message are in use.
+type MessageKind uint8
+
+// The kinds, by ring.
+const (
+	// Commands: Op on the variable or method Target, with Value, Urgent if Flag,
+	// expiring at Time. Tickets rise.
+	Requested MessageKind = iota + 1
+
+	// Results: the Outcome, Reason and Value of Ticket.
+	Finished
+	// Results: the outcome of every open Ticket up to this one is unknown.
+	Abandoned
+
+	// Events: the device Target was lost for Reason, or else is reachable: again if Flag.
+	LinkChanged
+	// Events: the Outcome of writing Value to the follower Target, its fallback if Flag.
+	Followed
+
+	// Frames: Value.Data came from the device Target (-1 for none) at Time, or went to it if Flag.
+	Traced
+)
+
+// A Message is a record in one of the rings that do not carry samples.
+type Message struct {
+	Kind    MessageKind
+	Op      core.Op
+	Outcome core.Outcome
+	Flag    bool
+	Target  int
+	Ticket  uint64
+	Time    core.Instant
+	// Value.Data and Reason borrow the record that the Message was decoded from.
+	Value  core.Value
+	Reason []byte
+}
+
+const messageHeader = 36
+
+// Send appends a message, and reports whether there was room.
+func (r *Ring) Send(m *Message) bool {
+	b := r.Reserve(messageHeader + len(m.Value.Data) + len(m.Reason))
+	if b == nil {
+		return false
+	}
+	b[0], b[1], b[2], b[3], b[4] = byte(m.Kind), byte(m.Op), byte(m.Outcome), byte(core.BoolValue(m.Flag).Bits), byte(m.Value.Kind)
+	binary.LittleEndian.PutUint16(b[6:], uint16(len(m.Value.Data)))
+	binary.LittleEndian.PutUint32(b[8:], uint32(m.Target))
+	binary.LittleEndian.PutUint64(b[12:], m.Ticket)
+	binary.LittleEndian.PutUint64(b[20:], uint64(m.Time))
+	binary.LittleEndian.PutUint64(b[28:], m.Value.Bits)
+	copy(b[messageHeader+copy(b[messageHeader:], m.Value.Data):], m.Reason)
+	r.Commit()
+	return true
+}
+
+// Decode reads what Send wrote.
+func (m *Message) Decode(b []byte) {
+	rest, size := b[messageHeader:], binary.LittleEndian.Uint16(b[6:])
+	*m = Message{
+		Kind: MessageKind(b[0]), Op: core.Op(b[1]), Outcome: core.Outcome(b[2]), Flag: b[3] != 0,
+		Target: int(int32(binary.LittleEndian.Uint32(b[8:]))),
+		Ticket: binary.LittleEndian.Uint64(b[12:]),
+		Time:   core.Instant(binary.LittleEndian.Uint64(b[20:])),
+		Value:  core.Value{Kind: core.Kind(b[4]), Bits: binary.LittleEndian.Uint64(b[28:]), Data: rest[:size]},
+		Reason: rest[size:],
+	}
+}
+
+// AppendReason appends as much of a reason as is kept, cut between characters.
+func AppendReason(b []byte, reason string) []byte {
+	if len(reason) > core.MaxReason {
+		end := core.MaxReason
+		for end > 0 && !utf8.RuneStart(reason[end]) {
+			end--
+		}
+		reason = reason[:end]
+	}
+	return append(b, reason...)
+}
