@@ -55,3 +55,12 @@ type Span struct {
 	// Spare marks room that is left for commands or soft traffic.
 	Spare bool
 }
+
+// add enters a task's bound, and lets it count in the verdict.
+func (p *Proof) add(task Task, latency, jitter time.Duration) {
+	if latency == Unbounded {
+		jitter = Unbounded
+	}
+	p.Bounds = append(p.Bounds, Bound{task.Name, task.Period, task.deadline(), latency, jitter})
+	p.Feasible = p.Feasible && latency <= task.deadline()
+}

@@ -1,0 +1,101 @@
+package arbiter
+
+import (
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/timing"
+)
+
+// A Job is the transaction that a driver is to start now.
+type Job struct {
+	// Poll is an index in Channel.Polls, if Command is nil.
+	Poll    int
+	Command *core.Command
+}
+
+// An Arbiter decides what its channel does next. It belongs to one bus thread.
+type Arbiter struct {
+	schedule *Schedule
+	host     core.Reporter
+	walker   *timing.Walker
+	widest   time.Duration // the longest command that is sure of a window
+	queue    []waiting     // in the order of service
+
+	started bool
+	origin  core.Instant // time zero of the table
+	due     core.Instant // when Next may have a job, if none is open
+
+	open, polling     bool
+	release, deadline core.Instant // of the open poll
+}
+
+// Next rejects the commands that have expired, and returns the job to start
+// unless one is open or none is due. Call it in every Step.
+func (a *Arbiter) Next(now core.Instant) (Job, bool) {
+	a.expire(now)
+	if a.open {
+		return Job{}, false
+	}
+	if !a.started {
+		a.started, a.origin = true, now
+	}
+	turn, ok := a.walker.Next(now.Sub(a.origin))
+	if missed := a.walker.Missed(); missed > 0 {
+		a.schedule.missed.Add(missed)
+	}
+	if ok {
+		a.open, a.polling = true, true
+		a.release, a.deadline = a.instant(turn.Release), a.instant(turn.Deadline)
+		return Job{Poll: turn.Poll}, true
+	}
+	if command := a.admit(a.instant(a.walker.WindowEnd()).Sub(max(now, 0))); command != nil {
+		a.open = true
+		return Job{Command: command}, true
+	}
+	a.due = a.instant(a.walker.Due())
+	return Job{}, false
+}
+
+// Done ends the open job, whether it went well or not. The driver itself gives
+// a command its result.
+func (a *Arbiter) Done(now core.Instant) {
+	if a.polling {
+		worst := a.schedule.worstLatency
+		if latency := microseconds(now.Sub(a.release)); latency > worst.Load() {
+			worst.Set(latency)
+		}
+		if now > a.deadline {
+			a.schedule.missed.Add(1)
+		}
+	}
+	a.open, a.polling, a.due = false, false, now
+}
+
+// Due returns when Next has something to do. That time may have passed, so a
+// driver that is not calling Next must not sleep by it.
+func (a *Arbiter) Due() core.Instant {
+	due := a.due
+	if a.open {
+		due = core.Never
+	}
+	for _, w := range a.queue {
+		due = min(due, w.command.Expires.Add(1))
+	}
+	return due
+}
+
+// Restart begins the table again at the next call of Next. Call it when a lost
+// device is back, so that a variable with a long period does not stay stale for
+// the rest of it.
+func (a *Arbiter) Restart() {
+	a.walker.Rewind()
+	a.started, a.due = false, 0
+}
+
+func (a *Arbiter) instant(inTable time.Duration) core.Instant {
+	if inTable == timing.Unbounded {
+		return core.Never
+	}
+	return a.origin.Add(inTable)
+}

@@ -1,0 +1,161 @@
+package timing
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+// A CANBus is a CAN bus's bit rates, in bit/s.
+type CANBus struct {
+	Bitrate int
+	// DataBitrate is that of the data phase of FD frames, or zero if it is not known.
+	DataBitrate int
+}
+
+// A CANMessage is a stream of frames with one identifier.
+type CANMessage struct {
+	Name     string
+	ID       uint32
+	Extended bool // a 29-bit identifier
+	FD       bool
+	Bytes    int
+	// Period is the least time between two frames, or zero if it is not known.
+	Period time.Duration
+	// Deadline of zero stands for Period.
+	Deadline time.Duration
+	// Jitter is how late in its period a frame may be queued.
+	Jitter time.Duration
+}
+
+// CANFrameBits returns the most bits that a classic frame takes, with its stuff
+// bits and the space after it.
+func CANFrameBits(bytes int, extended bool) int {
+	stuffed := 34 + 8*bytes
+	if extended {
+		stuffed += 20
+	}
+	// A stuff bit can begin the next run, so one may follow every four bits.
+	return stuffed + 13 + (stuffed-1)/4
+}
+
+// fdFrameBits returns the most bits that an FD frame takes at each of the two rates.
+func fdFrameBits(bytes int, extended bool) (nominal, data int) {
+	for _, size := range [...]int{12, 16, 20, 24, 32, 48, 64} {
+		if bytes > 8 && bytes <= size {
+			bytes = size // the frame is padded
+			break
+		}
+	}
+	arbitration := 17 // up to the bit that switches the rate
+	if extended {
+		arbitration = 36
+	}
+	const (
+		control = 5  // error state and length
+		trailer = 13 // delimiters, acknowledgement, end of frame and the space after it
+	)
+	check := 4 + 17 + 6 // stuff count, CRC and fixed stuff bits
+	if bytes > 16 {
+		check = 4 + 21 + 7
+	}
+	stuffed := arbitration + control + 8*bytes
+	early := (arbitration - 1) / 4
+	return arbitration + early + trailer, control + 8*bytes + (stuffed-1)/4 - early + check
+}
+
+// FrameTime returns the longest time that one frame of m holds the bus. With no
+// data bit rate, an FD frame counts as sent wholly at the nominal one.
+func (b CANBus) FrameTime(m CANMessage) time.Duration {
+	if !m.FD {
+		return BitTime(CANFrameBits(m.Bytes, m.Extended), b.Bitrate)
+	}
+	nominal, data := fdFrameBits(m.Bytes, m.Extended)
+	return plus(BitTime(nominal, b.Bitrate), BitTime(data, cmp.Or(b.DataBitrate, b.Bitrate)))
+}
+
+// BitTime returns the time of so many bits at a rate in bit/s, rounded up to a
+// nanosecond. It is Unbounded without a rate.
+func BitTime(bits, rate int) time.Duration {
+	if rate <= 0 {
+		return Unbounded
+	}
+	return scaleUp(time.Second, time.Duration(bits), time.Duration(rate))
+}
+
+// arbitration returns the bits that contend for the bus; the least wins.
+func (m CANMessage) arbitration() uint32 {
+	const low = 18 // the bits of a long identifier that follow the first 11
+	if m.Extended {
+		return m.ID>>low<<(low+1) | 1<<low | m.ID&(1<<low-1)
+	}
+	return m.ID << (low + 1)
+}
+
+// tasks returns the messages in order of falling priority, and where each came from.
+func (b CANBus) tasks(messages []CANMessage) (tasks []Task, from []int) {
+	from = make([]int, len(messages))
+	for i := range from {
+		from[i] = i
+	}
+	slices.SortStableFunc(from, func(i, j int) int {
+		return cmp.Compare(messages[i].arbitration(), messages[j].arbitration())
+	})
+	for _, i := range from {
+		m := messages[i]
+		tasks = append(tasks, Task{Name: m.Name, Cost: b.FrameTime(m), Period: m.Period, Deadline: m.Deadline, Jitter: m.Jitter})
+	}
+	return tasks, from
+}
+
+// Responses returns each message's worst time from the start of its period to
+// the end of its frame, in the order given. A message with no period counts
+// only as one frame that may block those above it, and its own time is Unbounded.
+func (b CANBus) Responses(messages []CANMessage) []time.Duration {
+	tasks, from := b.tasks(messages)
+	responses := make([]time.Duration, len(messages))
+	for rank, response := range nonPreemptive(tasks, BitTime(1, b.Bitrate)) {
+		responses[from[rank]] = response
+	}
+	return responses
+}
+
+// Prove bounds every message that has a period, in order of priority. The
+// caller names the channel. What has no period, and a missing bit rate, make
+// the proof void and not infeasible.
+func (b CANBus) Prove(messages []CANMessage) Proof {
+	if b.Bitrate <= 0 {
+		return Proof{Feasible: true, Void: []string{"the bus has no bitrate, so no frame's length is known"}}
+	}
+	tasks, _ := b.tasks(messages)
+	p := Proof{Feasible: true, Utilisation: Utilisation(tasks), Void: b.gaps(messages)}
+	p.Facts = []Fact{{"bit rate", fmt.Sprintf("%d bit/s", b.Bitrate)}}
+	for i, response := range nonPreemptive(tasks, BitTime(1, b.Bitrate)) {
+		if task := tasks[i]; task.Period > 0 {
+			p.add(task, response, response-task.Cost)
+		}
+	}
+	return p
+}
+
+// gaps lists what the analysis has to leave out.
+func (b CANBus) gaps(messages []CANMessage) (void []string) {
+	var unpaced, fast []string
+	for _, m := range messages {
+		if m.Period <= 0 {
+			unpaced = append(unpaced, m.Name)
+		}
+		if m.FD && b.DataBitrate <= 0 {
+			fast = append(fast, m.Name)
+		}
+	}
+	if len(unpaced) > 0 {
+		void = append(void, "these messages have no period, and could delay any below them without limit: "+strings.Join(unpaced, ", "))
+	}
+	if len(fast) > 0 {
+		void = append(void, "FD frames need a data bit rate (data_bitrate); these were counted at the nominal rate: "+strings.Join(fast, ", "))
+	}
+	return void
+}

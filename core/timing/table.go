@@ -1,0 +1,176 @@
+package timing
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// Limits on the macrocycle, beyond which a table is not proved.
+const (
+	maxMacrocycle = 366 * 24 * time.Hour
+	// maxPhases limits how often a period fits into the common multiple of itself and all shorter ones.
+	maxPhases = 10_000
+)
+
+// An obstacle is why there is no table that meets every deadline.
+type obstacle uint8
+
+const (
+	none            obstacle = iota
+	overloaded               // the polls ask for more time than there is
+	shortMicrocycle          // a poll is longer than the microcycle
+	longMacrocycle           // the table is too long to prove
+	crowded                  // the table was built, and a poll found no room in it
+)
+
+// A Table is a bus arbitrator table, after chapter 6 of the thesis. Its
+// microcycle is the greatest common divisor of the periods, and its macrocycle
+// their least common multiple. Each microcycle takes the waiting polls that fit
+// in it, in the policy's order, and leaves the rest of its time to aperiodic traffic.
+//
+// Equal periods go in the order given, those of equal cost together. Under EDF,
+// equal deadlines go to the oldest request.
+type Table struct {
+	polls   []Task
+	policy  Policy
+	command time.Duration
+	lanes   []lane
+
+	microcycle, macrocycle time.Duration
+	obstacle               obstacle
+	survey                 *survey // nil if the table was not built
+}
+
+// NewTable builds the table of polls by RM or EDF. Each deadline is the period,
+// and a poll without a period is left out. Command is the cost of the longest
+// aperiodic transaction, or zero.
+func NewTable(polls []Task, policy Policy, command time.Duration) *Table {
+	t := &Table{polls: polls, policy: policy, command: command, lanes: lanesOf(polls)}
+	t.obstacle = t.measure()
+	if t.obstacle == shortMicrocycle || t.obstacle == longMacrocycle {
+		if exceedsCapacity(t.laneTasks()) {
+			t.obstacle = overloaded
+		}
+		return t
+	}
+	t.survey = surveyOf(t)
+	switch {
+	case t.survey != nil && !t.survey.missed:
+	case exceedsCapacity(t.laneTasks()):
+		t.obstacle = overloaded
+	case t.survey == nil:
+		t.obstacle = longMacrocycle
+	default:
+		t.obstacle = crowded
+	}
+	return t
+}
+
+func lanesOf(polls []Task) []lane {
+	type kind struct{ period, cost time.Duration }
+	var lanes []lane
+	places := map[kind]int{}
+	for i, p := range polls {
+		if p.Period <= 0 {
+			continue
+		}
+		k := kind{p.Period, max(p.Cost, 1)}
+		place, known := places[k]
+		if !known {
+			place, places[k] = len(lanes), len(lanes)
+			lanes = append(lanes, lane{period: k.period, cost: k.cost})
+		}
+		lanes[place].polls = append(lanes[place].polls, int32(i))
+	}
+	slices.SortStableFunc(lanes, func(a, b lane) int { return cmp.Compare(a.period, b.period) })
+	for i := range lanes {
+		lanes[i].rank = i
+	}
+	return lanes
+}
+
+// laneTasks returns one task for each lane, with the cost of all its polls.
+func (t *Table) laneTasks() []Task {
+	tasks := make([]Task, len(t.lanes))
+	for i, l := range t.lanes {
+		tasks[i] = Task{Cost: times(len(l.polls), l.cost), Period: l.period}
+	}
+	return tasks
+}
+
+// measure finds the two cycles, and any obstacle that shows in them alone.
+func (t *Table) measure() obstacle {
+	found := none
+	for _, l := range t.lanes {
+		t.microcycle = gcd(t.microcycle, l.period)
+		t.macrocycle = lcm(cmp.Or(t.macrocycle, l.period), l.period)
+		if t.macrocycle > maxMacrocycle || floorDiv(t.macrocycle, l.period) > maxPhases {
+			found = longMacrocycle
+		}
+	}
+	if t.longestPoll() > t.microcycle {
+		return shortMicrocycle
+	}
+	return found
+}
+
+func (t *Table) longestPoll() time.Duration {
+	var longest time.Duration
+	for _, l := range t.lanes {
+		longest = max(longest, l.cost)
+	}
+	return longest
+}
+
+// Latency returns the longest time from a poll's release to its end, or
+// Unbounded if the table does not meet every deadline.
+func (t *Table) Latency() time.Duration {
+	if t.obstacle != none {
+		return Unbounded
+	}
+	var worst time.Duration
+	for _, seen := range t.survey.polls {
+		worst = max(worst, seen.latest)
+	}
+	return worst
+}
+
+// WidestWindow returns the longest aperiodic transaction that is sure to find room.
+func (t *Table) WidestWindow() time.Duration {
+	if t.obstacle != none {
+		return t.slack()
+	}
+	return t.survey.widest
+}
+
+// CommandResponse bounds the time from the arrival of a command that is first
+// in the queue to its end, though another may just have started.
+func (t *Table) CommandResponse() time.Duration {
+	if t.obstacle != none {
+		return Unbounded
+	}
+	return t.survey.commandResponse(t)
+}
+
+// slack is the blocking that EDF can absorb without a table: (1−U) times the shortest period.
+func (t *Table) slack() time.Duration {
+	shortest := t.lanes[0].period
+	left := shortest
+	for _, task := range t.laneTasks() {
+		left -= min(left, scaleUp(task.Cost, shortest, task.Period))
+	}
+	return left
+}
+
+// Walk returns a walker at the table's start. If the table does not meet every
+// deadline, the walker ignores microcycles and goes by the earliest deadline,
+// which serves the polls as well as their real costs allow.
+func (t *Table) Walk() *Walker {
+	if t.obstacle == none {
+		return newWalker(t.lanes, t.microcycle, t.policy)
+	}
+	w := newWalker(t.lanes, 0, EDF)
+	w.grace = t.slack()
+	return w
+}
