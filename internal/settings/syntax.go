@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"regexp"
-	"strconv"
 
 	"go.yaml.in/yaml/v3"
 
@@ -14,24 +12,36 @@ import (
 
 // Limits of one file.
 const (
-	maxSize   = 8 << 20
-	maxDepth  = 32
-	maxValues = 2_000_000 // keys, values, lists and groups, with every alias expanded
+	maxSize    = 8 << 20
+	maxDepth   = 32
+	maxEntries = 1_000_000 // lines, commas and opening brackets, which bound the parser's memory
+	maxValues  = 2_000_000 // keys, values, lists and groups, with every alias expanded
 )
 
 // parse returns the file's one document, or nil.
 func (d *decoder) parse(text []byte) *yaml.Node {
 	whole := core.Origin{File: d.file}
-	if len(text) > maxSize {
+	entries := 0
+	for _, mark := range []byte("\n,[{") {
+		entries += bytes.Count(text, []byte{mark})
+	}
+	switch {
+	case len(text) > maxSize:
 		d.Problems.Errorf(whole, "the file is larger than the limit of %dMB", maxSize>>20)
 		return nil
+	case entries > maxEntries:
+		d.Problems.Errorf(whole, "the file has more than the limit of %d lines, commas and brackets", maxEntries)
+		return nil
+	case !d.checkCharacters(text):
+		return nil
 	}
-	documents, err := parseDocuments(maskReferences(text))
+	text = maskReferences(text)
+	documents, err := parseDocuments(bytes.NewReader(text))
 	switch {
 	case err != nil:
-		d.syntaxError(err)
+		d.syntaxError(text, err)
 	case len(documents) == 0:
-		d.Problems.Errorf(whole.Key(""), "the file is empty")
+		d.Problems.Errorf(whole, "the file is empty")
 	case len(documents) > 1:
 		d.errorf(documents[1], "a second document starts here; remove the --- before it")
 	default:
@@ -43,8 +53,8 @@ func (d *decoder) parse(text []byte) *yaml.Node {
 }
 
 // parseDocuments returns the first two documents that are not empty.
-func parseDocuments(text []byte) (documents []*yaml.Node, err error) {
-	for parser := yaml.NewDecoder(bytes.NewReader(text)); len(documents) < 2; {
+func parseDocuments(text io.Reader) (documents []*yaml.Node, err error) {
+	for parser := yaml.NewDecoder(text); len(documents) < 2; {
 		var document yaml.Node
 		if err := parser.Decode(&document); errors.Is(err, io.EOF) {
 			break
@@ -56,14 +66,6 @@ func parseDocuments(text []byte) (documents []*yaml.Node, err error) {
 		}
 	}
 	return documents, nil
-}
-
-var parserMessage = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`)
-
-func (d *decoder) syntaxError(err error) {
-	parts := parserMessage.FindStringSubmatch(err.Error())
-	line, _ := strconv.Atoi(parts[1])
-	d.Problems.Errorf(core.Origin{File: d.file, Line: line}, "%s", parts[2])
 }
 
 // An extent is the size of a node once its aliases are expanded.

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -26,6 +27,9 @@ var (
 )
 
 func maskReferences(text []byte) []byte {
+	if !bytes.Contains(text, []byte("${")) {
+		return text
+	}
 	return bracedName.ReplaceAll(text, []byte("$$"+openMark+"${1}"+closeMark))
 }
 
@@ -71,6 +75,13 @@ func (d *decoder) scalar(node *yaml.Node, v reflect.Value, f *field) bool {
 	}
 	if isEmpty(node) && (v.Kind() != reflect.String || f.required || f.fallback != nil || len(f.oneOf) > 0) {
 		return d.errorf(node, "%s has no value", f.key)
+	}
+	if node.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(node.Tag, "!!") {
+		return d.errorf(node, "%s: YAML reads a leading ! as a tag; put the text in quotes", f.key)
+	}
+	if node.Style == 0 && (strings.HasPrefix(node.Value, "“") && strings.HasSuffix(node.Value, "”") ||
+		strings.HasPrefix(node.Value, "‘") && strings.HasSuffix(node.Value, "’")) {
+		return d.errorf(node, `%s: the quotes are curly ones, which would be part of the value; type plain " instead`, f.key)
 	}
 	text, ok := d.expand(node, f)
 	if !ok {

@@ -1,0 +1,13 @@
+package mapping
+
+import (
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/settings"
+)
+
+//go:generate sh -c "go run ../cmd/fieldbridge schema > ../docs/fieldbridge.schema.json"
+
+// Schema returns the JSON Schema of the configuration file, for editors.
+func Schema() []byte {
+	return settings.Schema[core.Config]("fieldbridge configuration", transports())
+}
