@@ -1,0 +1,205 @@
+package hybrid
+
+import (
+	"slices"
+	"sort"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// An Application is what a Node sends through and reports to. Each Send method
+// queues one frame in a controller and reports whether it could. The frame comes
+// back through Node.Receive once it has been on the wire.
+type Application interface {
+	// SendHard sends a copy of a message: with new data if fresh, and otherwise as last time.
+	SendHard(bus, message int, fresh bool) bool
+	SendClock(bus int, id uint32, data [ClockSize]byte) bool
+	// SendSoft sends the most urgent soft frame, if there is one, on the first bus.
+	SendSoft() bool
+	// Omitted says that no copy of a message's instance was seen in time.
+	Omitted(message int)
+}
+
+// Counts are a node's error services and its other figures.
+type Counts struct {
+	Omissions   int64 // instances of which no copy was seen in time
+	Zone1Frames int64
+	EarlySoft   int64 // soft frames ahead of hard ones
+
+	LostCopies    int64 // of redundant frames
+	Misplaced     int64 // hard and clock frames outside their place
+	Unsent        int64 // own hard frames that were not queued in time
+	SilentMasters int64 // slots with no clock frame
+	FaultyClocks  int64 // readings beyond the tolerance
+	ForeignClocks int64 // clock frames of another table
+	SyncLosses    int64
+	Slots         int64
+
+	// Skew is the latest correction, and WorstSkew the largest, without sign.
+	Skew, WorstSkew time.Duration
+}
+
+// mostSlotsBehind bounds the catching up of a node that was held still.
+const mostSlotsBehind = 1024
+
+// A Node is one participant. All its times are readings of the node's own clock,
+// which it never sets. Give it frames in the order of their timestamps, and
+// before a Step, every frame up to that moment.
+type Node struct {
+	Counts
+
+	table *Table
+	self  int
+	app   Application
+	clock clock
+
+	synchronised bool
+	foundAt      core.Instant // when a master that has heard no other starts the bus
+	sequence     uint8
+
+	round    time.Duration // the bus time at which the round started
+	index    int           // of the slot
+	slot     *Slot
+	master   int  // whose turn it is
+	closed   bool // HardEnd has passed
+	softBusy int  // for how many more slots the queued soft frame is awaited
+
+	buses     []busState
+	entries   []entryState // for each of the slot's Frames
+	instances []instance   // for each message
+}
+
+// A busState is what has happened on one bus in this slot.
+type busState struct {
+	clock   entryState
+	awaited int           // hard frames not seen yet, with the clock frame
+	queued  time.Duration // the time that this node's hard frames take
+}
+
+type entryState struct{ sent, seen bool }
+
+// An instance is the state of the latest release of a message.
+type instance struct{ sent, unseen bool }
+
+// NewNode returns the node with the given index in the table's Nodes. It starts by listening.
+func NewNode(table *Table, self int, app Application, now core.Instant) *Node {
+	most := 0
+	for _, s := range table.Slots {
+		most = max(most, len(s.Frames))
+	}
+	n := &Node{
+		table: table, self: self, app: app,
+		clock: clock{
+			table: table, self: slices.Index(table.Masters, self),
+			sightings: make([][MaxMasters]sighting, table.Buses),
+		},
+		buses:     make([]busState, table.Buses),
+		entries:   make([]entryState, most),
+		instances: make([]instance, len(table.Messages)),
+	}
+	n.Restart(now)
+	return n
+}
+
+// Synchronised reports whether the node has the bus's time. Until then it sends nothing.
+func (n *Node) Synchronised() bool { return n.synchronised }
+
+// BusTime returns the bus's time at a moment, modulo the table's Cycle.
+func (n *Node) BusTime(now core.Instant) time.Duration {
+	return modulo(n.clock.busTime(now), n.table.Cycle())
+}
+
+// Restart makes the node silent until it has joined the bus again.
+func (n *Node) Restart(now core.Instant) {
+	if n.synchronised {
+		n.SyncLosses++
+	}
+	n.synchronised, n.softBusy = false, 0
+	n.clock.forget(now)
+	n.awaitMasters(now)
+}
+
+// awaitMasters gives any living master time to be heard. The waits differ, so
+// that of several nodes that start together only one starts the bus.
+func (n *Node) awaitMasters(now core.Instant) {
+	n.foundAt = core.Never
+	if n.clock.self >= 0 {
+		n.foundAt = now.Add(2*n.table.Rotation() + time.Duration(n.clock.self)*n.table.longest)
+	}
+}
+
+// found starts the bus's time, at this master's first turn.
+func (n *Node) found(now core.Instant) {
+	turn, slots := n.clock.self, n.table.Slots
+	start := time.Duration(turn/len(slots))*n.table.Round + slots[turn%len(slots)].Start
+	n.clock.offset = start - time.Duration(now)
+	n.join(now)
+}
+
+// join takes part from the first slot that has not begun.
+func (n *Node) join(now core.Instant) {
+	t := n.table
+	at := n.BusTime(now)
+	n.clock.offset = at - time.Duration(now)
+	index := sort.Search(len(t.Slots), func(i int) bool { return t.Slots[i].Start >= at%t.Round })
+	turn := int(at/t.Round)*len(t.Slots) + index
+	n.round, n.index = time.Duration(turn/len(t.Slots))*t.Round, turn%len(t.Slots)
+	n.master, n.synchronised = turn%len(t.Masters), true
+	clear(n.instances)
+	n.begin()
+}
+
+// Step sends what is due, and returns when it next has anything to do. Call it
+// then, after each Receive, and when a soft frame is waiting.
+func (n *Node) Step(now core.Instant) (next core.Instant) {
+	if !n.synchronised && now >= n.foundAt {
+		n.found(now)
+	}
+	n.advance(now)
+	if !n.synchronised {
+		return n.foundAt
+	}
+	at, slot := n.inRound(now), n.slot
+	if at < slot.Send {
+		return n.clock.local(n.round + slot.Send)
+	}
+	if !n.closed {
+		n.sendHard(now, at)
+	}
+	// By then every good clock has passed HardEnd, so nobody takes a soft frame for early.
+	release := slot.HardEnd + n.table.Precision + 1
+	released := n.buses[0].awaited == 0 || at >= release && !n.table.HoldSoft
+	if released && at <= slot.Stop && n.softBusy == 0 && n.app.SendSoft() {
+		n.softBusy = 2
+	}
+	due := slot.End + n.table.Zone1 + n.table.Zone2
+	if !n.closed && slices.ContainsFunc(n.buses, func(b busState) bool { return b.awaited > 0 }) {
+		due = slot.HardEnd + 1
+	} else if !released && at < release {
+		due = min(due, release)
+	}
+	return n.clock.local(n.round + due)
+}
+
+func (n *Node) inRound(now core.Instant) time.Duration { return n.clock.busTime(now) - n.round }
+
+// sendHard queues the node's hard frames, unless they could no longer arrive by
+// HardEnd: a queued frame cannot be taken back. One that a full controller
+// refused may follow for as long as those before it keep the bus busy.
+func (n *Node) sendHard(now core.Instant, at time.Duration) {
+	late := at - n.slot.Send - n.table.Margin
+	for bus := range n.buses {
+		b := &n.buses[bus]
+		if n.master == n.clock.self && !b.clock.sent && late <= b.queued &&
+			n.app.SendClock(bus, n.table.ClockID+uint32(n.master), n.clock.frame(now, bus, n.sequence).bytes()) {
+			b.clock.sent, b.queued = true, b.queued+n.table.ClockTime
+		}
+	}
+	for i, e := range n.slot.Frames {
+		m, current, b := &n.table.Messages[e.Message], &n.instances[e.Message], &n.buses[e.Bus]
+		if m.Sender == n.self && !n.entries[i].sent && late <= b.queued && n.app.SendHard(e.Bus, e.Message, !current.sent) {
+			n.entries[i].sent, current.sent, b.queued = true, true, b.queued+m.Time
+		}
+	}
+}

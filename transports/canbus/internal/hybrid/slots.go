@@ -1,0 +1,178 @@
+package hybrid
+
+import (
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// A Frame is what a Node needs to know of a frame that was on the wire.
+type Frame struct {
+	Bus  int
+	ID   uint32
+	Data []byte
+	// At is when it ended.
+	At core.Instant
+	// Own marks the echo of a frame that this node sent.
+	Own bool
+}
+
+// Receive takes a frame and reports whether its data is news for the application:
+// a soft frame, or the first copy of a hard one in its place.
+func (n *Node) Receive(f Frame) (deliver bool) {
+	n.advance(f.At)
+	at := time.Duration(-1) // in no slot, for a node that has not joined
+	if n.synchronised && n.inRound(f.At) >= n.slot.Start {
+		if at = n.inRound(f.At); at < n.slot.Listen {
+			n.Zone1Frames++
+		}
+	}
+	if master, ok := n.table.Master(f.ID); ok {
+		n.receiveClock(&f, master, at)
+		return false
+	}
+	if message, ok := n.table.Hard(f.ID); ok {
+		return n.receiveHard(&f, message, at) && !f.Own
+	}
+	if f.Own {
+		n.softBusy = 0
+	}
+	if n.inHardWindow(at) && n.buses[f.Bus].awaited > 0 {
+		n.EarlySoft++
+	}
+	return !f.Own && f.Bus == 0
+}
+
+func (n *Node) inHardWindow(at time.Duration) bool {
+	return at >= 0 && at >= n.slot.Listen && !n.closed
+}
+
+func (n *Node) receiveHard(f *Frame, message int, at time.Duration) (first bool) {
+	if at < 0 {
+		return n.table.Messages[message].Copies == 1 // without slots, a copy looks like news
+	}
+	if n.inHardWindow(at) {
+		for i, e := range n.slot.Frames {
+			if e.Message == message && e.Bus == f.Bus && !n.entries[i].seen {
+				n.entries[i].seen = true
+				n.buses[f.Bus].awaited--
+				first, n.instances[message].unseen = n.instances[message].unseen, false
+				return first
+			}
+		}
+	}
+	n.Misplaced++
+	return false
+}
+
+func (n *Node) receiveClock(f *Frame, master int, at time.Duration) {
+	if !n.synchronised {
+		n.awaitMasters(f.At)
+	}
+	frame, ok := ParseClock(f.Data)
+	if !ok || frame.Fingerprint != n.table.Fingerprint {
+		n.ForeignClocks++
+		return
+	}
+	if b := &n.buses[f.Bus]; n.inHardWindow(at) && master == n.master && !b.clock.seen {
+		b.clock.seen = true
+		b.awaited--
+	} else if at >= 0 {
+		n.Misplaced++
+	}
+	skew, ok := n.clock.read(f.At, f.Bus, master, frame)
+	if !ok {
+		return
+	}
+	if !n.synchronised {
+		if n.clock.adopt(f.At, skew) {
+			n.join(f.At)
+		}
+		return
+	}
+	accepted, lost := n.clock.judge(f.At, master, skew)
+	if accepted {
+		n.Skew, n.WorstSkew = skew.Abs(), max(n.WorstSkew, skew.Abs())
+	} else {
+		n.FaultyClocks++
+	}
+	if lost {
+		n.Restart(f.At)
+	}
+}
+
+// advance closes every hard window and slot that has ended by now.
+func (n *Node) advance(now core.Instant) {
+	for passed := 0; n.synchronised; passed++ {
+		at := n.inRound(now)
+		if at > n.slot.HardEnd && !n.closed {
+			n.closeHardWindow()
+		}
+		if at <= n.slot.End {
+			return
+		}
+		adrift := n.clock.self < 0 && now.Sub(n.clock.corrected) > n.table.Holdover()
+		if adrift || passed == mostSlotsBehind {
+			n.Restart(now)
+			return
+		}
+		if n.index++; n.index == len(n.table.Slots) {
+			n.index, n.round = 0, n.round+n.table.Round
+		}
+		n.master = (n.master + 1) % len(n.table.Masters)
+		n.begin()
+	}
+}
+
+// begin is zone 1 of the slot at n.index.
+func (n *Node) begin() {
+	n.Slots++
+	n.slot, n.closed = &n.table.Slots[n.index], false
+	n.softBusy = max(n.softBusy-1, 0) // an echo that never comes must not end soft traffic
+	if n.master == n.clock.self {
+		n.sequence = n.sequence%lastSequence + 1
+	}
+	for bus := range n.buses {
+		n.buses[bus] = busState{awaited: 1}
+	}
+	for i, e := range n.slot.Frames {
+		n.entries[i] = entryState{}
+		n.buses[e.Bus].awaited++
+		if e.Copy == 0 {
+			n.instances[e.Message] = instance{unseen: true}
+		}
+	}
+}
+
+// closeHardWindow is the omission service.
+func (n *Node) closeHardWindow() {
+	n.closed = true
+	clocksLost := 0
+	for _, b := range n.buses {
+		if !b.clock.seen {
+			clocksLost++
+		}
+		if n.master == n.clock.self && !b.clock.sent {
+			n.Unsent++
+		}
+	}
+	if clocksLost == len(n.buses) {
+		n.SilentMasters++
+	} else {
+		n.LostCopies += int64(clocksLost)
+	}
+	for i, e := range n.slot.Frames {
+		m, current := &n.table.Messages[e.Message], &n.instances[e.Message]
+		if m.Sender == n.self && !n.entries[i].sent {
+			n.Unsent++
+		}
+		if m.Copies > 1 && !n.entries[i].seen {
+			n.LostCopies++
+		}
+		if e.Copy == m.Copies-1 && current.unseen {
+			current.unseen = false
+			n.Omissions++
+			n.app.Omitted(e.Message)
+		}
+	}
+}
