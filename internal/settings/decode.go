@@ -36,7 +36,7 @@ func (d *decoder) value(node *yaml.Node, v reflect.Value, f *field) bool {
 	}
 	switch t := v.Type(); {
 	case t.Kind() == reflect.Pointer:
-		return d.pointer(node, v, t.Elem(), f)
+		return d.pointer(node, v, f)
 	case isScalar(t):
 		return d.scalar(node, v, f)
 	case t.Kind() == reflect.Interface:
@@ -50,8 +50,8 @@ func (d *decoder) value(node *yaml.Node, v reflect.Value, f *field) bool {
 	}
 }
 
-func (d *decoder) pointer(node *yaml.Node, v reflect.Value, to reflect.Type, f *field) bool {
-	fresh := reflect.New(to)
+func (d *decoder) pointer(node *yaml.Node, v reflect.Value, f *field) bool {
+	fresh := reflect.New(v.Type().Elem())
 	ok := d.value(node, fresh.Elem(), f)
 	if ok {
 		v.Set(fresh)
@@ -66,12 +66,16 @@ func (d *decoder) union(node *yaml.Node, v reflect.Value, f *field) bool {
 	}
 	union := unionFor(d.unions, v.Type())
 	name := d.choose(node, union.names)
-	if name == "" || !d.pointer(node, v, union.structs[name], f) {
+	if name == "" {
 		return false
 	}
-	if g := groupOf(union.structs[name]); slices.Contains(g.keys, "type") {
-		v.Elem().Elem().FieldByIndex(g.fields[g.byKey["type"]].index).SetString(name)
+	chosen := reflect.New(union.structs[name].Type()).Elem()
+	chosen.Set(union.structs[name])
+	d.group(node, chosen, f)
+	if g := groupOf(chosen.Type()); slices.Contains(g.keys, "type") {
+		chosen.FieldByIndex(g.fields[g.byKey["type"]].index).SetString(name)
 	}
+	v.Set(chosen.Addr())
 	return true
 }
 

@@ -122,7 +122,7 @@ func (d describer) union(union Union) *schema {
 	for _, name := range union.names {
 		s.AllOf = append(s.AllOf, &schema{
 			If:   &schema{Required: s.Required, Properties: keyword(name)},
-			Then: d.group(union.structs[name], &field{required: true}),
+			Then: d.group(union.structs[name].Type(), &field{required: true}),
 		})
 	}
 	return s

@@ -61,14 +61,15 @@ func Decode(path string, data []byte, into any, unions ...Union) *Report {
 type Union struct {
 	iface   reflect.Type
 	names   []string
-	structs map[string]reflect.Type
+	structs map[string]reflect.Value
 }
 
-// OneOf returns the Union for the interface I. Each choice is a pointer to a zero struct.
+// OneOf returns the Union for the interface I. Each choice points to a struct, a
+// copy of which is filled.
 func OneOf[I any](choices map[string]I) Union {
-	union := Union{iface: reflect.TypeFor[I](), structs: map[string]reflect.Type{}}
+	union := Union{iface: reflect.TypeFor[I](), structs: map[string]reflect.Value{}}
 	for name, choice := range choices {
-		union.structs[name] = reflect.TypeOf(choice).Elem()
+		union.structs[name] = reflect.ValueOf(choice).Elem()
 	}
 	union.names = sortedKeys(union.structs)
 	return union

@@ -1,0 +1,118 @@
+package dbcfile
+
+import (
+	"cmp"
+	"math"
+	"strings"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+)
+
+// attributes are those that matter to a gateway, as they are written.
+type attributes struct {
+	cycleTime, frameFormat, protocol, longName string
+}
+
+// slot returns where the named attribute is kept, or nil if it is of no use.
+func (a *attributes) slot(name string) *string {
+	switch strings.ToLower(name) {
+	case "genmsgcycletime":
+		return &a.cycleTime
+	case "vframeformat":
+		return &a.frameFormat
+	case "protocoltype":
+		return &a.protocol
+	case "systemmessagelongsymbol", "systemsignallongsymbol":
+		return &a.longName
+	default:
+		return nil
+	}
+}
+
+// readAttributeType keeps the choices of: BA_DEF_ BO_ "VFrameFormat" ENUM "StandardCAN", …
+func (r *reader) readAttributeType(s statement) {
+	if !strings.EqualFold(s.token(1).text, "VFrameFormat") || !s.token(2).is("ENUM") {
+		return
+	}
+	r.frameFormats = nil
+	for _, t := range s.tokens[3:] {
+		if t.kind == quoted {
+			r.frameFormats = append(r.frameFormats, t.text)
+		}
+	}
+}
+
+// readAttribute reads BA_DEF_DEF_ "name" value, and BA_ "name" value with
+// BO_ id, SG_ id signal or another object before the value. It needs no BA_DEF_.
+func (r *reader) readAttribute(s statement) {
+	name, object, value := s.token(0).text, s.token(1), s.token(len(s.tokens)-1)
+	length := 2
+	switch {
+	case object.is("SG_"):
+		length = 5
+	case object.is("BO_"), object.is("BU_"), object.is("EV_"):
+		length = 4
+	}
+	slot := r.network.slot(name)
+	switch {
+	case len(s.tokens) != length || value.kind != word && value.kind != quoted:
+		r.warnf(s.line, "the attribute %q is ignored: expected its object, if it has one, and one value", shown(name))
+	case slot == nil:
+	case slot == &r.network.cycleTime && !validCycleTime(value.text):
+		r.warnf(s.line, "the cycle time %q is ignored: it must be 0, or from 0.1 ms to 24 hours, in milliseconds", shown(value.text))
+	case s.keyword == "BA_DEF_DEF_":
+		*r.defaults.slot(name) = value.text
+	case object.is("BO_"):
+		for _, m := range r.messagesOf(s, 2) {
+			*m.attributes.slot(name) = value.text
+		}
+	case object.is("SG_") && slot == &r.network.longName:
+		r.eachSignal(s, 2, func(m *message, i int) { m.roles[i].longName = strings.Clone(value.text) })
+	case length == 2:
+		*slot = value.text
+	}
+}
+
+func cycleTime(milliseconds string) (time.Duration, bool) {
+	number, ok := parseNumber(cmp.Or(strings.TrimSpace(milliseconds), "0"))
+	const day = 24 * 60 * 60 * 1000
+	if !ok || number != 0 && (number < 0.1 || number > day) {
+		return 0, false
+	}
+	return time.Duration(math.Round(number * float64(time.Millisecond))), true
+}
+
+func validCycleTime(milliseconds string) bool {
+	_, ok := cycleTime(milliseconds)
+	return ok
+}
+
+func (r *reader) applyAttributes(m *message) {
+	own := m.attributes
+	m.Name = cmp.Or(strings.Clone(own.longName), m.Name)
+	m.Period, _ = cycleTime(cmp.Or(own.cycleTime, r.defaults.cycleTime))
+
+	format := strings.ToUpper(r.frameFormat(cmp.Or(own.frameFormat, r.defaults.frameFormat)))
+	protocol := strings.ToUpper(cmp.Or(r.network.protocol, r.defaults.protocol))
+	onJ1939 := strings.HasPrefix(protocol, "J1939") || protocol == "ISO11783" || protocol == "NMEA2000"
+	m.J1939 = m.ID.IsExtended() && (format == "J1939PG" || onJ1939 && own.frameFormat == "")
+	m.FD = strings.HasSuffix(format, "_FD")
+	if m.J1939 && !m.FD && m.Length > canframe.MaxClassic {
+		r.warnf(m.At.Line, "message %s is a J1939 group of %d bytes; it is read only from single frames, not from the transport protocol", shown(m.Name), m.Length)
+	}
+	m.FD = m.FD || m.Length > canframe.MaxClassic
+}
+
+// frameFormat returns the name of a VFrameFormat, which may be written as its number.
+func (r *reader) frameFormat(value string) string {
+	index, isIndex := parseWhole(value)
+	switch {
+	case !isIndex:
+		return value
+	case index < uint64(len(r.frameFormats)):
+		return r.frameFormats[index]
+	default:
+		return map[uint64]string{3: "J1939PG", 14: "StandardCAN_FD", 15: "ExtendedCAN_FD"}[index]
+	}
+}

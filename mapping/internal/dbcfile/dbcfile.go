@@ -1,0 +1,185 @@
+// Package dbcfile reads DBC files as people have them.
+//
+// It is tolerant of metadata and strict on layout: a comment, attribute or value
+// table that cannot be read costs only itself, and a message whose bits are in
+// doubt is skipped whole. Each such loss is a warning with its line.
+//
+// The grammar is einride's, whose parser stops at the first fault and can lose
+// the line after a statement that it does not know. So the file is first cut into
+// statements, and each one is cleaned and parsed alone. Attributes and extended
+// multiplexing, which that parser refuses or drops, are read beside it.
+package dbcfile
+
+import (
+	"fmt"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/userfile"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/cansignal"
+)
+
+// Limits of one file.
+const (
+	maxMessages       = 50_000
+	maxSignals        = 250_000
+	maxMessageSignals = 8192
+	maxRanges         = 1024 // that select one signal
+	maxWarnings       = 1000 // the rest are counted
+)
+
+// A File is what a DBC file describes.
+type File struct {
+	// Messages compile, and their names and their signals' are distinct topic levels.
+	Messages []cansignal.Message
+	// Skipped are the unsound messages, as far as they could be read.
+	Skipped []cansignal.Message
+}
+
+// A message is one BO_ statement with all that the file says about it.
+type message struct {
+	cansignal.Message
+	roles      []role           // by signal
+	named      map[string][]int // signals, by the names that statements call them
+	attributes attributes
+	// placeholder marks the message in which editors keep signals that belong to none.
+	placeholder bool
+	fault       *fault
+}
+
+// A fault is why a message is unsound.
+type fault struct {
+	line  int
+	cause string
+}
+
+// spoil marks the message as unsound. The first cause is the one reported.
+func (m *message) spoil(line int, format string, args ...any) {
+	if m.fault == nil {
+		m.fault = &fault{line, fmt.Sprintf(format, args...)}
+	}
+}
+
+type reader struct {
+	path     string
+	problems *core.Problems
+	warnings int
+
+	messages []*message
+	byID     map[canframe.ID][]*message
+	current  *message // the one that a SG_ statement would belong to
+	signals  int
+
+	tables            map[string]map[int64]string
+	defaults, network attributes
+	frameFormats      []string
+}
+
+// Read interprets the contents of the DBC file at path. Only a file that is no
+// DBC, or is past a limit, adds more than warnings to problems.
+func Read(path string, data []byte, problems *core.Problems) File {
+	r := &reader{path: path, problems: problems, byID: map[canframe.ID][]*message{}, tables: map[string]map[int64]string{}}
+	text := string(userfile.Text(data))
+	if !looksLikeDBC(text) {
+		problems.Errorf(r.at(0), "this is not a DBC file: it has no statement such as VERSION, BU_ or BO_")
+		return File{}
+	}
+	// Two passes, because a statement may come before the message or table that it names.
+	for s := range statements(text) {
+		r.define(s)
+		if len(r.messages) > maxMessages || r.signals > maxSignals {
+			problems.Errorf(r.at(s.line), "the file has more than the limit of %d messages or %d signals", maxMessages, maxSignals)
+			return File{}
+		}
+	}
+	for s := range statements(text) {
+		r.annotate(s)
+	}
+	return r.finish()
+}
+
+func looksLikeDBC(text string) bool {
+	for s := range statements(text) {
+		if keywords[s.keyword] {
+			return true
+		}
+	}
+	return false
+}
+
+func (r *reader) define(s statement) {
+	switch s.keyword {
+	case "BO_":
+		r.readMessage(s)
+	case "SG_":
+		r.readSignal(s)
+	case "VAL_TABLE_":
+		r.readTable(s)
+	case "BA_DEF_":
+		r.readAttributeType(s)
+	case disabledMessage:
+		r.closeMessage()
+	default:
+		if !keywords[s.keyword] {
+			r.readUnknown(s)
+		}
+	}
+}
+
+func (r *reader) annotate(s statement) {
+	switch s.keyword {
+	case "CM_":
+		r.readComment(s)
+	case "VAL_":
+		r.readTexts(s)
+	case "BA_", "BA_DEF_DEF_":
+		r.readAttribute(s)
+	case "SIG_VALTYPE_":
+		r.readValueType(s)
+	case "SG_MUL_VAL_":
+		r.readSelection(s)
+	}
+}
+
+func (r *reader) finish() (file File) {
+	firstWith := map[canframe.ID]int{}
+	for _, m := range r.messages {
+		if m.placeholder {
+			if len(m.Signals) > 0 {
+				r.warnf(m.At.Line, "the %d signals of %s belong to no frame and are left out", len(m.Signals), shown(m.Name))
+			}
+			continue
+		}
+		if line, taken := firstWith[m.ID]; taken {
+			m.spoil(m.At.Line, "its id %s is already that of the message on line %d", m.ID, line)
+		}
+		r.applyAttributes(m)
+		r.settle(m)
+		if m.fault != nil {
+			r.warnf(m.fault.line, "message %s is skipped: %s", shown(m.Name), m.fault.cause)
+			file.Skipped = append(file.Skipped, m.Message)
+			continue
+		}
+		firstWith[m.ID] = m.At.Line
+		file.Messages = append(file.Messages, m.Message)
+	}
+	r.spellMessages(file.Messages)
+	if r.warnings > maxWarnings {
+		r.problems.Warnf(r.at(0), "%d more warnings are not shown; %d messages are skipped in all", r.warnings-maxWarnings, len(file.Skipped))
+	}
+	if len(file.Messages) == 0 {
+		r.problems.Warnf(r.at(0), "the file describes no message that can be decoded")
+	}
+	return file
+}
+
+func (r *reader) at(line int) core.Origin { return core.Origin{File: r.path, Line: line} }
+
+func (r *reader) warnf(line int, format string, args ...any) {
+	if r.warnings++; r.warnings <= maxWarnings {
+		r.problems.Warnf(r.at(line), format, args...)
+	}
+}
+
+// shown makes the file's text fit for a warning.
+func shown(text string) string { return userfile.Excerpt(text) }

@@ -1,0 +1,185 @@
+package dbcfile
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/cansignal"
+)
+
+// readSelection reads: SG_MUL_VAL_ id signal multiplexer 1-1, 4-7
+func (r *reader) readSelection(s statement) {
+	multiplexer := s.token(2).text
+	ranges := parseRanges(s.tokens[min(3, len(s.tokens)):])
+	r.eachSignal(s, 0, func(m *message, i int) {
+		switch signal := &m.Signals[i]; {
+		case len(ranges) == 0:
+			m.spoil(s.line, "signal %s: expected SG_MUL_VAL_ id signal multiplexer low-high, …", shown(signal.Name))
+		case len(m.named[multiplexer]) != 1:
+			m.spoil(s.line, "signal %s: its multiplexer %s is not one signal of the message", shown(signal.Name), shown(multiplexer))
+		case signal.Multiplexer != "" && signal.Multiplexer != multiplexer:
+			m.spoil(s.line, "signal %s is given two multiplexers", shown(signal.Name))
+		case len(signal.When)+len(ranges) > maxRanges:
+			m.spoil(s.line, "signal %s is selected by more than the limit of %d ranges", shown(signal.Name), maxRanges)
+		default:
+			signal.Multiplexer, signal.When = multiplexer, append(signal.When, ranges...)
+		}
+	})
+}
+
+// parseRanges returns nil unless every range is sound.
+func parseRanges(tokens []token) (ranges []cansignal.Range) {
+	texts := make([]string, len(tokens))
+	for i, t := range tokens {
+		texts[i] = t.text
+	}
+	list := strings.NewReplacer(" - ", "-", " -", "-", "- ", "-", ",", " ").Replace(strings.Join(texts, " "))
+	for each := range strings.FieldsSeq(list) {
+		from, to, isRange := strings.Cut(each, "-")
+		if !isRange {
+			to = from
+		}
+		low, lowOK := parseWhole(from)
+		high, highOK := parseWhole(to)
+		if !lowOK || !highOK || low > high {
+			return nil
+		}
+		ranges = append(ranges, cansignal.Range{Low: low, High: high})
+	}
+	return ranges
+}
+
+// settle gives a message's signals their multiplexers and names, and checks its layout.
+func (r *reader) settle(m *message) {
+	if len(m.Signals) > maxMessageSignals {
+		m.spoil(m.At.Line, "it has more than the limit of %d signals", maxMessageSignals)
+	}
+	if m.fault != nil {
+		return
+	}
+	parents := r.findMultiplexers(m)
+	r.spellSignals(m)
+	for i := range m.Signals {
+		s := &m.Signals[i]
+		if parents[i] != none {
+			s.Multiplexer = m.Signals[parents[i]].Name
+		}
+		if s.End() > m.Length {
+			m.spoil(s.At.Line, "signal %s needs %d bytes, and the message has %d", s.Name, s.End(), m.Length)
+		}
+	}
+	if m.fault != nil {
+		return
+	}
+	if _, err := cansignal.Compile(&m.Message); err != nil {
+		m.spoil(m.lineOf(err), "%v", err)
+		return
+	}
+	m.checkOverlap(parents)
+}
+
+// lineOf returns the line of the signal that an error of cansignal.Compile names.
+func (m *message) lineOf(err error) int {
+	text := err.Error()
+	for i := range m.Signals {
+		if strings.HasPrefix(text, "signal "+m.Signals[i].Name+":") {
+			return m.Signals[i].At.Line
+		}
+	}
+	return m.At.Line
+}
+
+const none = -1
+
+// findMultiplexers returns the index of each signal's multiplexer. A signal marked m1
+// that no SG_MUL_VAL_ names belongs to the one multiplexer that is always there.
+func (r *reader) findMultiplexers(m *message) []int {
+	var outermost []int
+	nested := false
+	for i, part := range m.roles {
+		if part.selects && !part.selected && m.Signals[i].Multiplexer == "" {
+			outermost = append(outermost, i)
+		} else if part.selects {
+			nested = true
+		}
+	}
+	parents := slices.Repeat([]int{none}, len(m.Signals))
+	for i, part := range m.roles {
+		switch s := &m.Signals[i]; {
+		case s.Multiplexer != "":
+			parents[i] = m.named[s.Multiplexer][0]
+		case !part.selected:
+		case len(outermost) == 0:
+			m.spoil(s.At.Line, "signal %s is marked m%d, and no signal is marked M", shown(s.Name), part.page)
+		case len(outermost) > 1:
+			m.spoil(s.At.Line, "signal %s is marked m%d, and no SG_MUL_VAL_ says of which multiplexer", shown(s.Name), part.page)
+		default:
+			parents[i], s.When = outermost[0], []cansignal.Range{{Low: part.page, High: part.page}}
+			if nested && !part.selects {
+				r.warnf(s.At.Line, "signal %s has no SG_MUL_VAL_, so it is taken to belong to the outermost multiplexer", shown(s.Name))
+			}
+		}
+	}
+	return parents
+}
+
+// A footprint has a bit set for each bit of a frame that a signal takes.
+type footprint [canframe.MaxLength / 8]uint64
+
+func footprintOf(s *cansignal.Signal) (f footprint) {
+	flip := 0
+	if s.BigEndian {
+		flip = 7 // Its bits run down through each byte.
+	}
+	for i := range s.Bits {
+		bit := ((s.Start ^ flip) + i) ^ flip
+		f[bit/64] |= 1 << (bit % 64)
+	}
+	return f
+}
+
+func (f *footprint) meets(other *footprint) bool {
+	var shared uint64
+	for i := range f {
+		shared |= f[i] & other[i]
+	}
+	return shared != 0
+}
+
+func (m *message) checkOverlap(parents []int) {
+	prints := make([]footprint, len(m.Signals))
+	for b := range m.Signals {
+		prints[b] = footprintOf(&m.Signals[b])
+		for a := range b {
+			if prints[a].meets(&prints[b]) && !m.exclusive(a, b, parents) {
+				first, second := &m.Signals[a], &m.Signals[b]
+				m.spoil(second.At.Line, "signal %s overlaps %s, on line %d", second.Name, first.Name, first.At.Line)
+				return
+			}
+		}
+	}
+}
+
+// exclusive reports whether some multiplexer keeps two signals from being in one frame.
+func (m *message) exclusive(a, b int, parents []int) bool {
+	for ; parents[a] != none; a = parents[a] {
+		for b := b; parents[b] != none; b = parents[b] {
+			if parents[a] == parents[b] {
+				return a != b && disjoint(m.Signals[a].When, m.Signals[b].When)
+			}
+		}
+	}
+	return false
+}
+
+func disjoint(these, those []cansignal.Range) bool {
+	for _, a := range these {
+		for _, b := range those {
+			if a.Low <= b.High && b.Low <= a.High {
+				return false
+			}
+		}
+	}
+	return true
+}

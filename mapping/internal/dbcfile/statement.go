@@ -1,0 +1,249 @@
+package dbcfile
+
+import (
+	"iter"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// keywords are those of the format, whether or not a gateway has a use for them.
+var keywords = func() map[string]bool {
+	set := map[string]bool{}
+	for keyword := range strings.FieldsSeq(`
+		VERSION NS_ NS_DESC_ BS_ BU_ BO_ SG_ EV_ CM_ VAL_ VAL_TABLE_ BO_TX_BU_
+		BA_ BA_DEF_ BA_DEF_DEF_ BA_REL_ BA_DEF_REL_ BA_DEF_DEF_REL_ BU_SG_REL_ BU_EV_REL_ BU_BO_REL_
+		SIG_VALTYPE_ SIG_GROUP_ SG_MUL_VAL_ EV_DATA_ ENVVAR_DATA_ CAT_ CAT_DEF_ FILTER
+		SGTYPE_ SGTYPE_VAL_ SIG_TYPE_REF_ SIGTYPE_VALTYPE_ BA_SGTYPE_ BA_DEF_SGTYPE_`) {
+		set[keyword] = true
+	}
+	return set
+}()
+
+// disabledMessage is the keyword given to a BO_ line that is commented out.
+const disabledMessage = "//BO_"
+
+// maxTokens bounds one statement. A value table for every 16-bit number fits.
+const maxTokens = 1 << 18
+
+type kind uint8
+
+const (
+	nothing  kind = iota // past the last token
+	word                 // a name or a number
+	quoted               // text, without its quotes
+	unclosed             // text whose closing quote is missing, to the end of its line
+	mark                 // one of marks
+)
+
+const marks = ":;|@(),[]"
+
+type token struct {
+	kind kind
+	text string
+}
+
+func (t token) is(text string) bool { return t.kind != quoted && strings.EqualFold(t.text, text) }
+
+// A statement is a keyword and the tokens after it, less the closing semicolon.
+type statement struct {
+	keyword string
+	line    int
+	tokens  []token
+}
+
+func (s statement) token(i int) token {
+	if i < 0 || i >= len(s.tokens) {
+		return token{}
+	}
+	return s.tokens[i]
+}
+
+func (s statement) index(text string) int {
+	return slices.IndexFunc(s.tokens, func(t token) bool { return t.is(text) })
+}
+
+// statements cuts text into statements, each valid until the next. A semicolon
+// ends one, and so does a keyword at the start of a line, so a fault stays in its own.
+func statements(text string) iter.Seq[statement] {
+	return func(yield func(statement) bool) {
+		l := &lexer{rest: text, line: 1}
+		var s statement
+		listing := false // in the list of keywords after NS_
+		emit := func() bool {
+			done := s
+			s = statement{tokens: s.tokens[:0]}
+			listing = done.keyword == "NS_" || listing && !slices.ContainsFunc(done.tokens, isArgument)
+			return done.keyword == "" || listing && done.keyword != "NS_" || yield(done)
+		}
+		for last := 0; ; last = l.line {
+			t, line := l.next(s.keyword != "SG_" && keywords[s.keyword])
+			if t.kind == nothing {
+				emit()
+				return
+			}
+			if (t.is(";") || s.endsBefore(t, line > last, listing)) && !emit() {
+				return
+			}
+			switch {
+			case t.is(";"):
+			case s.keyword == "":
+				s.keyword, s.line = keywordOf(t), line
+			case len(s.tokens) < maxTokens:
+				s.tokens = append(s.tokens, t)
+			default:
+				s.tokens[maxTokens-1].kind = unclosed // so that it is reported, not read in part
+			}
+		}
+	}
+}
+
+func keywordOf(t token) string {
+	if t.kind == quoted || t.kind == unclosed {
+		return `"` + t.text
+	}
+	if upper := strings.ToUpper(t.text); keywords[upper] {
+		return upper
+	}
+	return t.text
+}
+
+func isArgument(t token) bool { return t.kind != word || !isKeyword(t) }
+
+var keywordShape = regexp.MustCompile(`^[A-Z][A-Z_]*_$`)
+
+// isKeyword takes in the keywords of other dialects, which end in _ too.
+func isKeyword(t token) bool {
+	return t.kind == word && (keywords[t.text] || t.text == disabledMessage ||
+		strings.HasSuffix(t.text, "_") && (keywords[strings.ToUpper(t.text)] || keywordShape.MatchString(t.text)))
+}
+
+// endsBefore reports whether t starts another statement.
+func (s statement) endsBefore(t token, startsLine, listing bool) bool {
+	object := t.is("BO_") || t.is("SG_")
+	last := s.token(len(s.tokens) - 1)
+	switch {
+	case s.keyword == "":
+		return false
+	case !startsLine:
+		return object && (s.keyword == "BO_" || s.keyword == "SG_") && len(s.tokens) > 3
+	case object && !listing && (s.keyword == "CM_" && len(s.tokens) == 0 || s.keyword == "BA_" && len(s.tokens) == 1):
+		return false
+	case isKeyword(t):
+		return true
+	case s.keyword == "BO_":
+		return s.token(s.index(":")+1).kind != nothing && s.index(":") >= 0
+	case s.keyword == "SG_":
+		const layout = 17 // tokens from the name to the end of the range
+		return !t.is(",") && !last.is(",") && t.kind != quoted && len(s.tokens) >= layout
+	default:
+		return !keywords[s.keyword] || last.kind == unclosed
+	}
+}
+
+type lexer struct {
+	rest     string
+	line     int
+	runaways int // quotes whose end was sought in vain
+}
+
+// next returns a token and the line on which it starts.
+func (l *lexer) next(mayWrap bool) (token, int) {
+	for l.rest != "" {
+		r, size := utf8.DecodeRuneInString(l.rest)
+		switch line := l.line; {
+		case r == '\n':
+			l.line++
+			l.take(size)
+		case isBlank(r):
+			l.take(size)
+		case strings.HasPrefix(l.rest, "//"):
+			if comment := l.take(lineEnd(l.rest)); strings.HasPrefix(strings.TrimLeft(comment, "/ \t"), "BO_ ") {
+				return token{word, disabledMessage}, line
+			}
+		case r == '"':
+			l.take(size)
+			return l.quotedText(mayWrap), line
+		case strings.ContainsRune(marks, r):
+			return token{mark, l.take(size)}, line
+		default:
+			return token{word, l.take(wordEnd(l.rest))}, line
+		}
+	}
+	return token{}, l.line
+}
+
+func (l *lexer) take(n int) (taken string) {
+	taken, l.rest = l.rest[:n], l.rest[n:]
+	return taken
+}
+
+func isBlank(r rune) bool { return r <= ' ' || r >= utf8.RuneSelf && unicode.IsSpace(r) }
+
+func wordEnd(text string) int {
+	for i, r := range text {
+		if isBlank(r) || r == '"' || r < '_' && strings.IndexByte(marks, byte(r)) >= 0 || r == '|' || strings.HasPrefix(text[i:], "//") {
+			return i
+		}
+	}
+	return len(text)
+}
+
+func lineEnd(text string) int {
+	if end := strings.IndexByte(text, '\n'); end >= 0 {
+		return end
+	}
+	return len(text)
+}
+
+// quotedText reads on from an opening quote.
+func (l *lexer) quotedText(mayWrap bool) token {
+	const maxRunaways = 100 // Each may cost a search of the whole file.
+	end := closingQuote(l.rest, mayWrap && l.runaways < maxRunaways)
+	if end < 0 || swallowsStatements(l.rest[:end], l.rest[end+1:]) {
+		l.runaways++
+		return token{unclosed, l.take(lineEnd(l.rest))}
+	}
+	text := l.take(end)
+	l.take(1)
+	l.line += strings.Count(text, "\n")
+	return token{quoted, strings.ReplaceAll(text, `\"`, `"`)}
+}
+
+// closingQuote returns the index of the quote that ends a text, or -1. A quote
+// after a backslash is part of the text, unless nothing else could close it: "C:\";
+func closingQuote(text string, mayWrap bool) int {
+	for i := range len(text) {
+		switch {
+		case text[i] == '\n' && !mayWrap:
+			return -1
+		case text[i] != '"':
+		case i == 0 || text[i-1] != '\\':
+			return i
+		default:
+			after := text[i+1:]
+			next := strings.IndexAny(after, "\"\n")
+			if next < 0 || after[next] == '\n' && (!mayWrap || strings.TrimSpace(after[:next]) == ";") {
+				return i
+			}
+		}
+	}
+	return -1
+}
+
+// swallowsStatements reports whether text ran on to the opening quote of a later
+// statement. A comment may hold lines that look like statements, but then its own ends with it.
+func swallowsStatements(text, after string) bool {
+	_, later, wraps := strings.Cut(text, "\n")
+	if after = strings.TrimLeft(after, " \t"); !wraps || after == "" || after[0] == ';' || after[0] == '\n' {
+		return false
+	}
+	for line := range strings.Lines(later) {
+		if line = strings.TrimSpace(line); keywords[line[:wordEnd(line)]] {
+			return true
+		}
+	}
+	return false
+}
