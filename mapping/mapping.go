@@ -6,11 +6,14 @@ import (
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/internal/settings"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
+	"github.com/fieldbridge/fieldbridge/transports/canbus"
 )
 
 // transports lists the types of bus. A new transport needs one line here.
-func transports() settings.Union {
-	return settings.OneOf(map[string]core.Transport{})
+func transports(dbc canbus.Loader) settings.Union {
+	return settings.OneOf(map[string]core.Transport{
+		"can": canbus.Transport(dbc),
+	})
 }
 
 // Load reads and checks the configuration at path, and opens no device. Every file
@@ -22,7 +25,7 @@ func Load(path string, readFile func(name string) ([]byte, error)) (*core.Config
 		readFile = userfile.Read
 	}
 	config := &core.Config{}
-	report := settings.Read(path, readFile, config, transports())
+	report := settings.Read(path, readFile, config, transports(dbcLoader(readFile)))
 	if !report.Filled {
 		return nil, report.Problems.Err()
 	}

@@ -9,5 +9,5 @@ import (
 
 // Schema returns the JSON Schema of the configuration file, for editors.
 func Schema() []byte {
-	return settings.Schema[core.Config]("fieldbridge configuration", transports())
+	return settings.Schema[core.Config]("fieldbridge configuration", transports(nil))
 }
