@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 )
 
 // An Application is what a Node sends through and reports to. Each Send method
@@ -14,21 +15,22 @@ import (
 type Application interface {
 	// SendHard sends a copy of a message: with new data if fresh, and otherwise as last time.
 	SendHard(bus, message int, fresh bool) bool
-	SendClock(bus int, id uint32, data [ClockSize]byte) bool
+	SendClock(bus int, id canframe.ID, data [ClockSize]byte) bool
 	// SendSoft sends the most urgent soft frame, if there is one, on the first bus.
 	SendSoft() bool
-	// Omitted says that no copy of a message's instance was seen in time.
+	// Omitted says that no copy of a message's instance was seen in its slots.
 	Omitted(message int)
 }
 
 // Counts are a node's error services and its other figures.
 type Counts struct {
-	Omissions   int64 // instances of which no copy was seen in time
+	Omissions   int64 // instances of which no copy was seen
 	Zone1Frames int64
 	EarlySoft   int64 // soft frames ahead of hard ones
 
 	LostCopies    int64 // of redundant frames
-	Misplaced     int64 // hard and clock frames outside their place
+	LateFrames    int64 // hard frames in their slot, but after HardEnd
+	Misplaced     int64 // hard and clock frames outside their slot
 	Unsent        int64 // own hard frames that were not queued in time
 	SilentMasters int64 // slots with no clock frame
 	FaultyClocks  int64 // readings beyond the tolerance
@@ -61,9 +63,8 @@ type Node struct {
 	round    time.Duration // the bus time at which the round started
 	index    int           // of the slot
 	slot     *Slot
-	master   int  // whose turn it is
-	closed   bool // HardEnd has passed
-	softBusy int  // for how many more slots the queued soft frame is awaited
+	master   int // whose turn it is
+	softBusy int // for how many more slots the queued soft frame is awaited
 
 	buses     []busState
 	entries   []entryState // for each of the slot's Frames
@@ -74,7 +75,7 @@ type Node struct {
 type busState struct {
 	clock   entryState
 	awaited int           // hard frames not seen yet, with the clock frame
-	queued  time.Duration // the time that this node's hard frames take
+	spent   time.Duration // by the hard frames that this node has queued, and others' that it has seen
 }
 
 type entryState struct{ sent, seen bool }
@@ -164,7 +165,7 @@ func (n *Node) Step(now core.Instant) (next core.Instant) {
 	if at < slot.Send {
 		return n.clock.local(n.round + slot.Send)
 	}
-	if !n.closed {
+	if at <= slot.HardEnd {
 		n.sendHard(now, at)
 	}
 	// By then every good clock has passed HardEnd, so nobody takes a soft frame for early.
@@ -174,9 +175,10 @@ func (n *Node) Step(now core.Instant) (next core.Instant) {
 		n.softBusy = 2
 	}
 	due := slot.End + n.table.Zone1 + n.table.Zone2
-	if !n.closed && slices.ContainsFunc(n.buses, func(b busState) bool { return b.awaited > 0 }) {
-		due = slot.HardEnd + 1
-	} else if !released && at < release {
+	if slices.ContainsFunc(n.buses, func(b busState) bool { return b.awaited > 0 }) {
+		due = slot.End + 1 // to report an omission
+	}
+	if !released && at < release {
 		due = min(due, release)
 	}
 	return n.clock.local(n.round + due)
@@ -186,20 +188,20 @@ func (n *Node) inRound(now core.Instant) time.Duration { return n.clock.busTime(
 
 // sendHard queues the node's hard frames, unless they could no longer arrive by
 // HardEnd: a queued frame cannot be taken back. One that a full controller
-// refused may follow for as long as those before it keep the bus busy.
+// refused may follow for as long as those before it could keep the bus busy.
 func (n *Node) sendHard(now core.Instant, at time.Duration) {
 	late := at - n.slot.Send - n.table.Margin
 	for bus := range n.buses {
 		b := &n.buses[bus]
-		if n.master == n.clock.self && !b.clock.sent && late <= b.queued &&
-			n.app.SendClock(bus, n.table.ClockID+uint32(n.master), n.clock.frame(now, bus, n.sequence).bytes()) {
-			b.clock.sent, b.queued = true, b.queued+n.table.ClockTime
+		if n.master == n.clock.self && !b.clock.sent && late <= b.spent &&
+			n.app.SendClock(bus, n.table.ClockID+canframe.ID(n.master), n.clock.frame(now, bus, n.sequence).bytes()) {
+			b.clock.sent, b.spent = true, b.spent+n.table.ClockTime
 		}
 	}
 	for i, e := range n.slot.Frames {
 		m, current, b := &n.table.Messages[e.Message], &n.instances[e.Message], &n.buses[e.Bus]
-		if m.Sender == n.self && !n.entries[i].sent && late <= b.queued && n.app.SendHard(e.Bus, e.Message, !current.sent) {
-			n.entries[i].sent, current.sent, b.queued = true, true, b.queued+m.Time
+		if m.Sender == n.self && !n.entries[i].sent && late <= b.spent && n.app.SendHard(e.Bus, e.Message, !current.sent) {
+			n.entries[i].sent, current.sent, b.spent = true, true, b.spent+m.Time
 		}
 	}
 }

@@ -3,6 +3,7 @@ package hybrid
 import (
 	"cmp"
 	"slices"
+	"sort"
 	"time"
 )
 
@@ -39,9 +40,8 @@ type packer struct {
 
 func (p *packer) pack() (slots []Slot, missed *job) {
 	for start := time.Duration(0); start < p.round; start = slots[len(slots)-1].End {
-		for len(p.future) > 0 && p.future[0].release <= start {
-			p.ready, p.future = append(p.ready, p.future[0]), p.future[1:]
-		}
+		released := p.releasedBefore(start + 1)
+		p.ready, p.future = append(p.ready, released...), p.future[len(released):]
 		p.sort(p.ready)
 		end := p.naturalEnd(start)
 		slot := p.fill(start, end)
@@ -58,6 +58,10 @@ func (p *packer) pack() (slots []Slot, missed *job) {
 		return nil, &p.future[0]
 	}
 	return slots, nil
+}
+
+func (p *packer) releasedBefore(t time.Duration) []job {
+	return p.future[:sort.Search(len(p.future), func(i int) bool { return p.future[i].release >= t })]
 }
 
 func (p *packer) sort(jobs []job) {
@@ -77,8 +81,8 @@ func (p *packer) needed(load time.Duration) time.Duration { return p.slotFor(loa
 // naturalEnd returns where a slot would end if nothing were urgent.
 func (p *packer) naturalEnd(start time.Duration) time.Duration {
 	end := p.round
-	next := slices.IndexFunc(p.future, func(j job) bool { return j.release >= start+p.shortest })
-	if next >= 0 && p.round-p.future[next].release >= p.shortest {
+	next := len(p.releasedBefore(start + p.shortest))
+	if next < len(p.future) && p.round-p.future[next].release >= p.shortest {
 		end = p.future[next].release
 	}
 	parts := (end - start + p.LongestSlot - 1) / p.LongestSlot
@@ -98,12 +102,19 @@ func share(whole, parts time.Duration) time.Duration {
 func (p *packer) fill(start, end time.Duration) Slot {
 	slot := Slot{Start: start, Listen: start + p.Zone1, Send: start + p.Zone1 + p.Zone2, Load: p.ClockTime}
 	mostLoad := end - start - p.needed(0)
+	urgent := end // when the next slot must start for the jobs released meanwhile
+	for _, j := range p.releasedBefore(end) {
+		urgent = min(urgent, p.latestStart(j, 0))
+	}
 	waiting := p.ready[:0]
 	for _, j := range p.ready {
 		m := &p.Messages[j.message]
 		// Each further copy in another slot is taken to meet as much load as this one.
 		later := time.Duration(m.slots() - j.placed - 1)
 		allowed := min(mostLoad, (j.deadline-start-p.hardEnd(0)-later*p.needed(0))/(later+1))
+		if urgent < p.latestStart(j, 0) {
+			allowed = min(allowed, urgent-start-p.needed(0))
+		}
 		if slot.Load+m.timeInSlot() <= allowed {
 			slot.Load, mostLoad = slot.Load+m.timeInSlot(), allowed
 			slot.add(j, m)
@@ -135,13 +146,7 @@ func (s *Slot) add(j job, m *Message) {
 // cut returns end, or an earlier end if jobs that are left over, or released
 // meanwhile, cannot wait for it.
 func (p *packer) cut(slot *Slot, end time.Duration) time.Duration {
-	waiting := slices.Clone(p.ready)
-	for _, j := range p.future {
-		if j.release >= end {
-			break
-		}
-		waiting = append(waiting, j)
-	}
+	waiting := slices.Concat(p.ready, p.releasedBefore(end))
 	p.sort(waiting)
 	cut, ahead := end, time.Duration(0)
 	for _, j := range waiting {

@@ -4,12 +4,13 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 )
 
 // A Frame is what a Node needs to know of a frame that was on the wire.
 type Frame struct {
 	Bus  int
-	ID   uint32
+	ID   canframe.ID
 	Data []byte
 	// At is when it ended.
 	At core.Instant
@@ -37,25 +38,33 @@ func (n *Node) Receive(f Frame) (deliver bool) {
 	if f.Own {
 		n.softBusy = 0
 	}
-	if n.inHardWindow(at) && n.buses[f.Bus].awaited > 0 {
+	if n.listening(at) && (at <= n.slot.HardEnd || n.table.HoldSoft) && n.buses[f.Bus].awaited > 0 {
 		n.EarlySoft++
 	}
 	return !f.Own && f.Bus == 0
 }
 
-func (n *Node) inHardWindow(at time.Duration) bool {
-	return at >= 0 && at >= n.slot.Listen && !n.closed
+func (b *busState) see(entry *entryState, frameTime time.Duration) {
+	entry.seen = true
+	b.awaited--
+	if !entry.sent {
+		b.spent += frameTime
+	}
 }
+
+func (n *Node) listening(at time.Duration) bool { return at >= 0 && at >= n.slot.Listen }
 
 func (n *Node) receiveHard(f *Frame, message int, at time.Duration) (first bool) {
 	if at < 0 {
 		return n.table.Messages[message].Copies == 1 // without slots, a copy looks like news
 	}
-	if n.inHardWindow(at) {
+	if n.listening(at) {
 		for i, e := range n.slot.Frames {
 			if e.Message == message && e.Bus == f.Bus && !n.entries[i].seen {
-				n.entries[i].seen = true
-				n.buses[f.Bus].awaited--
+				n.buses[f.Bus].see(&n.entries[i], n.table.Messages[message].Time)
+				if at > n.slot.HardEnd {
+					n.LateFrames++
+				}
 				first, n.instances[message].unseen = n.instances[message].unseen, false
 				return first
 			}
@@ -74,9 +83,8 @@ func (n *Node) receiveClock(f *Frame, master int, at time.Duration) {
 		n.ForeignClocks++
 		return
 	}
-	if b := &n.buses[f.Bus]; n.inHardWindow(at) && master == n.master && !b.clock.seen {
-		b.clock.seen = true
-		b.awaited--
+	if b := &n.buses[f.Bus]; n.listening(at) && master == n.master && !b.clock.seen {
+		b.see(&b.clock, n.table.ClockTime)
 	} else if at >= 0 {
 		n.Misplaced++
 	}
@@ -101,16 +109,13 @@ func (n *Node) receiveClock(f *Frame, master int, at time.Duration) {
 	}
 }
 
-// advance closes every hard window and slot that has ended by now.
+// advance finishes every slot that has ended by now.
 func (n *Node) advance(now core.Instant) {
 	for passed := 0; n.synchronised; passed++ {
-		at := n.inRound(now)
-		if at > n.slot.HardEnd && !n.closed {
-			n.closeHardWindow()
-		}
-		if at <= n.slot.End {
+		if n.inRound(now) <= n.slot.End {
 			return
 		}
+		n.finish()
 		adrift := n.clock.self < 0 && now.Sub(n.clock.corrected) > n.table.Holdover()
 		if adrift || passed == mostSlotsBehind {
 			n.Restart(now)
@@ -127,7 +132,7 @@ func (n *Node) advance(now core.Instant) {
 // begin is zone 1 of the slot at n.index.
 func (n *Node) begin() {
 	n.Slots++
-	n.slot, n.closed = &n.table.Slots[n.index], false
+	n.slot = &n.table.Slots[n.index]
 	n.softBusy = max(n.softBusy-1, 0) // an echo that never comes must not end soft traffic
 	if n.master == n.clock.self {
 		n.sequence = n.sequence%lastSequence + 1
@@ -144,9 +149,8 @@ func (n *Node) begin() {
 	}
 }
 
-// closeHardWindow is the omission service.
-func (n *Node) closeHardWindow() {
-	n.closed = true
+// finish is the omission service, at the end of a slot.
+func (n *Node) finish() {
 	clocksLost := 0
 	for _, b := range n.buses {
 		if !b.clock.seen {

@@ -3,6 +3,8 @@ package hybrid
 import (
 	"cmp"
 	"time"
+
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 )
 
 // Limits of one schedule.
@@ -27,9 +29,8 @@ const (
 // A Message is a hard message. An instance of it is released Offset into each
 // Period, and all its copies have arrived within Deadline of that.
 type Message struct {
-	Name string
-	// ID is any number that tells it from the other frames of the bus.
-	ID     uint32
+	Name   string
+	ID     canframe.ID
 	Sender int // an index in Spec.Nodes
 	// Time is the longest that one frame of it takes.
 	Time time.Duration
@@ -55,11 +56,11 @@ type Spec struct {
 	Tolerance time.Duration
 	// Drift bounds every oscillator's error, in parts per million. It is at least 1.
 	Drift int
-	// Margin is how late a node may wake and still send its hard frames.
+	// Margin is how late a node may wake and still send its hard frames. It is more than 0.
 	Margin time.Duration
 
 	// ClockID is the ID of the first master's clock frames; the others' follow it.
-	ClockID uint32
+	ClockID canframe.ID
 	// ClockTime and SoftTime are the longest that a clock frame and a soft frame take.
 	ClockTime, SoftTime time.Duration
 	// HoldSoft keeps soft frames out of a slot that lacks a hard frame.

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"hash/crc32"
 	"time"
+
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 )
 
 // A Table is the static schedule that every node of a bus runs. It repeats each Round.
@@ -17,7 +19,7 @@ type Table struct {
 	Fingerprint uint16
 
 	longest time.Duration // of the slots
-	byID    map[uint32]int
+	byID    map[canframe.ID]int
 }
 
 // A Slot is one bus slot. Its times count from the start of the round.
@@ -27,7 +29,7 @@ type Slot struct {
 	Send   time.Duration // zone 3: frames are sent
 	Stop   time.Duration // zone 4: those under way finish
 	End    time.Duration
-	// HardEnd is when a hard frame that has not arrived is omitted.
+	// HardEnd is when every hard frame has arrived at the latest, by any good clock.
 	HardEnd time.Duration
 	// Load is the time that the hard frames take on the first bus, with the clock frame.
 	Load   time.Duration
@@ -80,21 +82,21 @@ func (t *Table) Cycle() time.Duration { return time.Duration(len(t.Masters)) * t
 func (t *Table) Holdover() time.Duration { return max(t.timeToDrift(t.Precision/2), 2*t.Rotation()) }
 
 // Master returns whose clock frames have the given ID, as an index in Masters.
-func (t *Table) Master(id uint32) (master int, ok bool) {
-	if turn := id - t.ClockID; turn < uint32(len(t.Masters)) {
+func (t *Table) Master(id canframe.ID) (master int, ok bool) {
+	if turn := id - t.ClockID; turn < canframe.ID(len(t.Masters)) {
 		return int(turn), true
 	}
 	return 0, false
 }
 
 // Hard returns the index in Messages of the given ID.
-func (t *Table) Hard(id uint32) (message int, ok bool) {
+func (t *Table) Hard(id canframe.ID) (message int, ok bool) {
 	message, ok = t.byID[id]
 	return message, ok
 }
 
 func newTable(spec Spec, round time.Duration, slots []Slot) *Table {
-	t := &Table{Spec: spec, Round: round, Slots: slots, byID: map[uint32]int{}}
+	t := &Table{Spec: spec, Round: round, Slots: slots, byID: map[canframe.ID]int{}}
 	sum := crc32.NewIEEE()
 	fmt.Fprintln(sum, layoutVersion, t.Masters, t.Buses, t.Precision, t.Margin, t.HoldSoft)
 	for i, m := range t.Messages {

@@ -1,0 +1,495 @@
+package hybrid
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+)
+
+func message(name string, id canframe.ID, sender int, period time.Duration) Message {
+	return Message{Name: name, ID: id, Sender: sender, Time: frameTime, Period: period, Deadline: period, Copies: 1}
+}
+
+// fourNodes has slots of 2 ms, each with three to five hard messages.
+func fourNodes() Spec {
+	return Spec{
+		Nodes: []string{"a", "b", "c", "d"}, Masters: []int{0, 1, 2, 3}, Buses: 1,
+		Precision: 20 * us, Margin: 5 * us, Drift: 100, ClockID: 0x700, ClockTime: frameTime, SoftTime: frameTime,
+		Messages: []Message{
+			message("a2", 0x100, 0, 2*ms), message("b2", 0x110, 1, 2*ms), message("c2", 0x120, 2, 2*ms),
+			message("d4", 0x130, 3, 4*ms), message("a8", 0x101, 0, 8*ms),
+		},
+	}
+}
+
+func mustBuild(tb testing.TB, spec Spec) *Table {
+	tb.Helper()
+	table, err := Build(spec)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return table
+}
+
+// busyWorld returns settled stations whose oscillators are at both ends of their
+// range, and which all have soft frames without end.
+func busyWorld(tb testing.TB, spec Spec) *world {
+	tb.Helper()
+	w := newWorld(tb, mustBuild(tb, spec))
+	w.jitter, w.lateness = us, spec.Margin-2*us
+	for i, s := range w.stations {
+		s.setDrift(time.Duration(spec.Drift * (1 - i%2*2)))
+		s.saturated = true
+	}
+	w.settle()
+	return w
+}
+
+func TestPapersExample1(t *testing.T) {
+	// Five frames, our clock frame, and the precision's share of the zones.
+	const slot = 6*frameTime + 60*us
+	spec := Spec{
+		Nodes: []string{"1", "2"}, Masters: []int{0, 1}, Buses: 1,
+		Precision: 10 * us, Margin: us, Drift: 1, ClockID: 0x0F0, ClockTime: frameTime, SoftTime: frameTime,
+	}
+	names := map[canframe.ID]string{0x0F0: "clock", 0x0F1: "clock", 1: "s11", 2: "s21", 3: "s12", 4: "s22", 5: "s13", 6: "s14"}
+	for i, name := range []string{"h11", "h12", "h21", "h22", "h13"} {
+		m := message(name, 0x100+canframe.ID(i), int(name[1]-'1'), 2*slot)
+		m.Offset, m.Deadline = time.Duration(i/3)*slot, slot
+		spec.Messages, names[m.ID] = append(spec.Messages, m), name
+	}
+	w := newWorld(t, mustBuild(t, spec))
+	w.fullLength = true
+	w.settle()
+	var slots [2][]string
+	w.onWire = func(p *packet) {
+		index := w.stations[0].BusTime(w.stations[0].local()) / slot
+		slots[index] = append(slots[index], names[p.id])
+	}
+	w.stations[0].soft, w.stations[1].soft = []canframe.ID{1, 3, 5, 6}, []canframe.ID{2, 4}
+	w.runRounds(1)
+
+	for i, want := range []string{"clock h11 h12 h21 s11 s21", "clock h13 h22 s12 s22 s13"} {
+		slices.Sort(slots[i][:4-i]) // the hard frames may come in any order
+		if got := strings.Join(slots[i], " "); got != want {
+			t.Errorf("slot %d carried %s, want %s", i+1, got, want)
+		}
+	}
+	if pending := w.stations[0].soft; !slices.Equal(pending, []canframe.ID{6}) {
+		t.Errorf("node 1 still has %v, want s14 alone", pending)
+	}
+	w.checkQuiet()
+}
+
+func TestHundredThousandSlots(t *testing.T) {
+	w := busyWorld(t, fourNodes())
+	rounds := 100_000/len(w.table.Slots) + 10
+	w.runRounds(rounds)
+	w.checkHard(rounds)
+	w.checkQuiet()
+	if slots := w.stations[0].Slots; slots < 100_000 {
+		t.Errorf("only %d slots passed", slots)
+	}
+	t.Logf("%d slots, %d soft frames, worst skew %v of %v", w.stations[0].Slots, w.softCarried, w.worstSkew, w.table.Precision)
+	for i, m := range w.table.Messages {
+		t.Logf("%s: worst latency %v, bound %v", m.Name, w.stations[(m.Sender+1)%4].latency[i], w.table.Bounds[i].Latency)
+	}
+}
+
+// TDMA gets every favour: the shortest slot that the zones allow for one frame,
+// no clock frames, and no deadlines to meet.
+func TestSoftThroughputAgainstTDMA(t *testing.T) {
+	for _, senders := range []int{4, 1} {
+		w := busyWorld(t, fourNodes())
+		for _, s := range w.stations[:4-senders] {
+			s.saturated = false
+		}
+		w.run(time.Second)
+		slot := w.table.Zone1 + w.table.Zone2 + w.table.Precision + frameTime
+		tdma := senders * int(time.Second/slot) / 4
+		for _, m := range w.table.Messages {
+			if w.stations[m.Sender].saturated {
+				tdma -= int(time.Second / m.Period)
+			}
+		}
+		ratio := float64(w.softCarried) / float64(tdma)
+		t.Logf("%d busy nodes: %d soft frames a second, TDMA %d, ratio %.2f", senders, w.softCarried, tdma, ratio)
+		if ratio < 1.3 {
+			t.Errorf("with %d busy nodes, soft throughput is only %.2f times TDMA's", senders, ratio)
+		}
+	}
+}
+
+func TestDeadMaster(t *testing.T) {
+	for _, victims := range [][]int{{0}, {1}, {2}, {3}, {0, 1}} {
+		t.Run(fmt.Sprint(victims), func(t *testing.T) {
+			w := busyWorld(t, fourNodes())
+			for _, victim := range victims {
+				w.stations[victim].dead = true
+			}
+			const rounds = 500
+			w.run(rounds*w.table.Round + 500*us) // the bus's time may run slow
+			w.checkHard(rounds)
+			witness := w.stations[(victims[len(victims)-1]+1)%4]
+			for i, m := range w.table.Messages {
+				if want := rounds * int(w.table.Round/m.Period); slices.Contains(victims, m.Sender) && witness.omitted[i] != want {
+					t.Errorf("%d omissions of %s, want %d", witness.omitted[i], m.Name, want)
+				}
+			}
+			if want := int64(rounds * len(victims)); witness.SilentMasters != want || witness.EarlySoft+witness.Zone1Frames > 0 {
+				t.Errorf("counted %+v, want %d silent masters and no frame out of place", witness.Counts, want)
+			}
+			if w.softCarried < 4*int(witness.Slots) {
+				t.Errorf("only %d soft frames passed in %d slots", w.softCarried, witness.Slots)
+			}
+
+			for _, victim := range victims {
+				w.stations[victim].boot()
+			}
+			w.settle()
+			w.runRounds(rounds)
+			w.checkHard(rounds)
+			w.checkQuiet()
+		})
+	}
+}
+
+func TestHoldSoftAsInThePaper(t *testing.T) {
+	spec := fourNodes()
+	spec.HoldSoft = true
+	w := busyWorld(t, spec)
+	w.stations[1].dead = true // it has a frame in every slot
+	w.runRounds(100)
+	w.checkHard(100)
+	if w.softCarried > 0 {
+		t.Errorf("%d soft frames passed in slots that lacked a hard one", w.softCarried)
+	}
+}
+
+func TestWildClock(t *testing.T) {
+	faults := map[string]func(s *station){
+		"5% fast":      func(s *station) { s.setDrift(50_000) },
+		"5% slow":      func(s *station) { s.setDrift(-50_000) },
+		"jumps ahead":  func(s *station) { s.epoch += 700 * us },
+		"jumps behind": func(s *station) { s.epoch -= 700 * us },
+		"jumps a day":  func(s *station) { s.epoch += 24*time.Hour + 3*ms },
+	}
+	for name, fault := range faults {
+		for victim := range 4 {
+			t.Run(fmt.Sprintf("%d %s", victim, name), func(t *testing.T) { wildClock(t, victim, fault) })
+		}
+	}
+}
+
+func wildClock(t *testing.T, victim int, fault func(s *station)) {
+	w := busyWorld(t, fourNodes())
+	wild := w.stations[victim]
+	wild.faulty = true
+	fault(wild)
+	w.run(2 * w.table.Rotation())
+	if wild.SyncLosses == 0 {
+		t.Fatalf("the wild node did not fall silent: %+v", wild.Counts)
+	}
+	// Until then its frames may have delayed the others', though within their deadlines.
+	for _, s := range w.stations {
+		clear(s.latency)
+	}
+	const rounds = 200
+	wild.sent = 0
+	w.runRounds(rounds - 2)
+	w.checkHard(rounds)
+	if runsWild := wild.ppm.Abs() > 100; runsWild && wild.sent > 0 {
+		t.Errorf("the wild node sent %d more frames", wild.sent)
+	} else if !runsWild && !wild.Synchronised() {
+		t.Error("the node did not join again after its jump")
+	}
+}
+
+func TestLyingMasterIsDiscarded(t *testing.T) {
+	w := busyWorld(t, fourNodes())
+	w.onWire = func(p *packet) {
+		if p.id == w.table.ClockID {
+			p.data[6] ^= 1 // 256 µs
+		}
+	}
+	const rounds = 200
+	w.runRounds(rounds)
+	w.checkHard(rounds)
+	for _, s := range w.stations[1:] {
+		if s.FaultyClocks != rounds {
+			t.Errorf("node %d discarded %d readings, want %d", s.index, s.FaultyClocks, rounds)
+		}
+	}
+}
+
+func TestSplitClocksReunite(t *testing.T) {
+	for _, camp := range [][]int{{0, 1}, {0, 2}, {1, 2}, {1, 3}} {
+		w := busyWorld(t, fourNodes())
+		for _, i := range camp {
+			w.stations[i].epoch += 3100 * us
+		}
+		w.settle()
+		w.runRounds(50)
+		w.checkHard(50)
+		w.checkQuiet()
+	}
+}
+
+func TestRedundancy(t *testing.T) {
+	for _, kind := range []Redundancy{InSlot, InSlots, OnBuses} {
+		for _, k := range []int{2, 3} {
+			t.Run(fmt.Sprint(k, " ", kind), func(t *testing.T) { redundancy(t, kind, k) })
+		}
+	}
+}
+
+func redundancy(t *testing.T, kind Redundancy, k int) {
+	spec := fourNodes()
+	const guarded = 4
+	m := &spec.Messages[guarded]
+	if m.Copies, m.Redundancy = k, kind; kind == OnBuses {
+		spec.Buses = k
+	}
+	const rounds = 300
+	for lost := range k + 1 {
+		w := busyWorld(t, spec)
+		copies, shift := 0, 0
+		w.lose = func(p *packet) bool {
+			if p.id != m.ID {
+				return false
+			}
+			if copies%k == 0 {
+				shift = w.random.IntN(k)
+			}
+			copies++
+			return (copies+shift)%k < lost
+		}
+		w.runRounds(rounds)
+		s := w.stations[2]
+		if s.LostCopies != int64(lost*rounds) || s.EarlySoft > 0 {
+			t.Errorf("with %d copies lost each round, counted %+v", lost, s.Counts)
+		}
+		if lost < k {
+			w.checkHard(rounds)
+		} else if s.received[guarded] != 0 || s.omitted[guarded] != rounds {
+			t.Errorf("with every copy lost, %d arrived and %d were omitted", s.received[guarded], s.omitted[guarded])
+		}
+	}
+}
+
+func TestEitherBusAloneKeepsTimeAndData(t *testing.T) {
+	spec := fourNodes()
+	spec.Buses = 2
+	for i := range spec.Messages {
+		spec.Messages[i].Copies, spec.Messages[i].Redundancy = 2, OnBuses
+	}
+	for cut := range 2 {
+		w := busyWorld(t, spec)
+		w.lose = func(p *packet) bool { return p.bus == cut }
+		w.runRounds(500)
+		w.checkHard(500)
+	}
+}
+
+func TestRandomLoss(t *testing.T) {
+	w := busyWorld(t, fourNodes())
+	lost := make([]int, len(w.table.Messages))
+	w.lose = func(p *packet) bool {
+		gone := w.random.IntN(20) == 0
+		if message, hard := w.table.Hard(p.id); hard && gone {
+			lost[message]++
+		}
+		return gone
+	}
+	w.runRounds(2000)
+	w.lose = nil
+	w.runRounds(1)
+	for _, s := range w.stations {
+		if !slices.Equal(s.omitted, lost) || s.late+s.repeated > 0 || s.SyncLosses+s.EarlySoft+s.Zone1Frames+s.FaultyClocks > 0 {
+			t.Errorf("node %d reported omissions %v of %v, %d late and %+v", s.index, s.omitted, lost, s.late, s.Counts)
+		}
+	}
+	if w.worstSkew > w.table.Precision {
+		t.Errorf("the skew reached %v", w.worstSkew)
+	}
+}
+
+func TestFramesOutOfPlace(t *testing.T) {
+	w := busyWorld(t, fourNodes()) // it is now zone 1
+	s := w.stations[1]
+	stray := func(id canframe.ID) bool { return s.Receive(Frame{ID: id, At: s.local()}) }
+	if !stray(0x55) || s.Zone1Frames != 1 || s.EarlySoft != 0 {
+		t.Errorf("a soft frame in zone 1 gave %+v", s.Counts)
+	}
+	if stray(0x100) || s.Zone1Frames != 2 || s.Misplaced != 1 {
+		t.Errorf("a hard frame in zone 1 gave %+v", s.Counts)
+	}
+	w.run(200 * us)
+	if !stray(0x55) || s.EarlySoft != 1 {
+		t.Errorf("a soft frame ahead of the hard ones gave %+v", s.Counts)
+	}
+	w.run(ms)
+	if stray(0x100) || s.Misplaced != 2 {
+		t.Errorf("a hard frame too many gave %+v", s.Counts)
+	}
+	w.lose = func(p *packet) bool { return p.id == 0x100 }
+	w.run(2 * ms)
+	if !stray(0x100) || s.LateFrames != 1 {
+		t.Errorf("a hard frame after its bound gave %+v", s.Counts)
+	}
+}
+
+func TestNodesThatDisagreeOnWhatWasSent(t *testing.T) {
+	spec := fourNodes()
+	spec.Margin = 200 * us
+	w := busyWorld(t, spec)
+	s := w.stations[3]
+	s.deaf = func(p *packet) bool { return p.id == 0x101 }
+	w.runRounds(10)
+	if s.Omissions != 10 || s.EarlySoft == 0 || w.stations[2].Omissions != 0 {
+		t.Errorf("the deaf node counted %+v", s.Counts)
+	}
+}
+
+func TestJoinerIsSilentUntilSynchronised(t *testing.T) {
+	for _, masters := range [][]int{{0, 1, 2, 3}, {0}} {
+		spec := fourNodes()
+		spec.Masters = masters
+		w := busyWorld(t, spec)
+		for range 50 {
+			joiner := w.stations[3]
+			joiner.dead, joiner.sent = true, 0
+			w.run(w.upTo(20 * ms))
+			joiner.epoch += w.upTo(time.Hour)
+			joiner.boot()
+			for booted := w.now; !joiner.Synchronised(); w.run(50 * us) {
+				if joiner.sent > 0 || w.now-booted > 5*2*ms {
+					t.Fatalf("after %v, the joiner has sent %d frames and has not joined", w.now-booted, joiner.sent)
+				}
+			}
+			w.run(w.table.Round + 2*ms - w.now%us)
+			w.run(w.table.Round - joiner.BusTime(joiner.local())%w.table.Round + w.table.Zone1/2)
+		}
+		if c := w.stations[1].Counts; c.Zone1Frames+c.EarlySoft+c.Misplaced+c.FaultyClocks > 0 || w.worstSkew > spec.Precision {
+			t.Errorf("joining disturbed the bus: skew %v, %+v", w.worstSkew, c)
+		}
+	}
+}
+
+func TestNodeWithAnotherTableStaysOut(t *testing.T) {
+	w := busyWorld(t, fourNodes())
+	other := fourNodes()
+	other.Messages[3].Period = 8 * ms
+	s := w.stations[3]
+	s.Node, s.faulty = NewNode(mustBuild(t, other), 3, s, s.local()), true
+	w.runRounds(100)
+	w.checkHard(100)
+	if s.Synchronised() || s.sent > 0 || s.ForeignClocks == 0 {
+		t.Errorf("the stranger sent %d frames and counted %+v", s.sent, s.Counts)
+	}
+}
+
+func TestNodeFallsSilentWithoutMasters(t *testing.T) {
+	spec := fourNodes()
+	spec.Masters = []int{0}
+	w := busyWorld(t, spec)
+	w.stations[0].dead = true
+	for _, s := range w.stations[1:] {
+		if w.run(w.table.Holdover() / 3); s.index < 3 && !s.Synchronised() {
+			t.Fatal("a node gave up before its clock could have drifted")
+		}
+		w.measureSkew()
+	}
+	w.runRounds(1)
+	for _, s := range w.stations[1:] {
+		if s.Synchronised() || w.worstSkew > spec.Precision {
+			t.Errorf("node %d goes on, and the skew reached %v", s.index, w.worstSkew)
+		}
+	}
+	w.stations[0].boot()
+	w.settle()
+}
+
+func TestLateWakeUps(t *testing.T) {
+	spec := fourNodes()
+	spec.Margin = 200 * us
+	w := busyWorld(t, spec)
+	w.runRounds(1000)
+	w.checkHard(1000)
+	w.checkQuiet()
+
+	w.stations[0].sloth = 4 * spec.Margin
+	w.runRounds(1000)
+	for _, s := range w.stations {
+		if (s.Unsent > 0) != (s.index == 0) || s.late > 0 || s.Misplaced+s.LateFrames+s.Zone1Frames+s.EarlySoft > 0 {
+			t.Errorf("a node that wakes too late must omit and not disturb, but node %d has %d late and %+v", s.index, s.late, s.Counts)
+		}
+	}
+}
+
+func TestShallowController(t *testing.T) {
+	w := busyWorld(t, fourNodes())
+	w.fullLength = true
+	for i := range w.table.Messages {
+		w.table.Messages[i].Sender = 0
+	}
+	w.stations[0].depth = 2
+	w.runRounds(100)
+	w.checkHard(100)
+}
+
+func TestNodeAllocatesNothing(t *testing.T) {
+	w := busyWorld(t, fourNodes())
+	w.stations[2].dead = true
+	w.stations[3].setDrift(50_000)
+	if allocations := testing.AllocsPerRun(1, func() { w.runRounds(20) }); allocations > 0 {
+		t.Errorf("%v allocations", allocations)
+	}
+}
+
+func TestClockFrameLayout(t *testing.T) {
+	frame := ClockFrame{Fingerprint: 0xABC, Master: 2, Sequence: 7, Reference: 6, Stamp: 1_250_300 * us}
+	want := [ClockSize]byte{0xAB, 0xC2, 0x76, 0x00, 0x00, 0x13, 0x13, 0xFC}
+	if got := frame.bytes(); got != want {
+		t.Errorf("got % X, want % X", got, want)
+	}
+	if got, ok := ParseClock(want[:]); !ok || got != frame {
+		t.Errorf("read %+v", got)
+	}
+}
+
+// FuzzReceive feeds a running node any frames at any times. It must neither
+// panic, nor ask to be woken in the past, nor trouble the bus for good.
+func FuzzReceive(f *testing.F) {
+	f.Add([]byte("\x01\x00\x00\x01\x12\x00\x00\x00\x10\x00\x40\x05\x00\x00\x21\xff\xff\xff\xff\xff"))
+	table := mustBuild(f, fourNodes())
+	f.Fuzz(func(t *testing.T, script []byte) {
+		w := newWorld(t, table)
+		w.settle()
+		s := w.stations[1]
+		for step := range slices.Chunk(script[:min(len(script), 400)], 10) {
+			if len(step) < 2 {
+				break
+			}
+			w.run(time.Duration(step[0]) * 10 * us)
+			id, data := table.ClockID+canframe.ID(step[1]&7), slices.Clone(step[2:])
+			if step[1]&8 != 0 {
+				id = table.Messages[int(step[1]>>4)%len(table.Messages)].ID
+			} else if len(data) > 1 && data[0] == 0 {
+				data[0], data[1] = byte(table.Fingerprint>>4), byte(table.Fingerprint<<4)|data[1]&0xF
+			}
+			s.Receive(Frame{ID: id, Data: data, At: s.local(), Own: step[1]&0x80 != 0})
+			if next := s.Step(s.local()); next <= s.local() {
+				t.Fatalf("asked to wake %v ago", s.local().Sub(next))
+			}
+			s.wakes = w.now
+		}
+		w.settle()
+		w.runRounds(2)
+		w.checkQuiet()
+	})
+}
