@@ -1,0 +1,168 @@
+package carrier
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"unicode"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/endpoint"
+)
+
+// An Access is where one connection attempt goes, and as whom.
+type Access struct {
+	endpoint.Node
+	Token       string
+	Credentials *endpoint.Credentials
+	TLS         *tls.Config // nil if the node is not secure
+
+	// askedForCertificate and Connected let Explain name a broker that hangs up without a word.
+	askedForCertificate atomic.Bool
+	hasCertificate      bool
+	// Connected is set once the broker has accepted the gateway.
+	Connected atomic.Bool
+}
+
+// Access picks the next of the uplink's nodes. It reads the files anew, so
+// that a renewed certificate or password needs no restart.
+func (r *Route) Access() (*Access, error) {
+	u := &r.Uplink
+	nodes, err := endpoint.Parse(u.URL)
+	if err != nil {
+		return nil, fmt.Errorf("url: %w", err)
+	}
+	a := &Access{Node: nodes[(r.attempts.Add(1)-1)%uint32(len(nodes))]}
+	a.User = cmp.Or(u.User, a.User)
+	if a.Password, err = endpoint.Secret(cmp.Or(u.Password, a.Password), u.PasswordFile); err != nil {
+		return nil, fmt.Errorf("password_file: %w", err)
+	}
+	if a.Token, err = endpoint.Secret(u.Token, u.TokenFile); err != nil {
+		return nil, fmt.Errorf("token_file: %w", err)
+	}
+	if a.NATS() && u.User == "" && a.User != "" && a.Password == "" {
+		a.Token, a.User = a.User, "" // the convention of nats://token@host
+	}
+	if u.Credentials != "" {
+		if a.Credentials, err = endpoint.ReadCredentials(u.Credentials); err != nil {
+			return nil, fmt.Errorf("credentials: %w", err)
+		}
+	}
+	if a.Secure() {
+		if err := a.configureTLS(cmp.Or(u.TLS, &core.TLS{})); err != nil {
+			return nil, fmt.Errorf("tls: %w", err)
+		}
+	}
+	return a, nil
+}
+
+func (a *Access) configureTLS(settings *core.TLS) (err error) {
+	host, _, _ := net.SplitHostPort(a.Address)
+	var certificate tls.Certificate
+	a.TLS = &tls.Config{
+		MinVersion:         tls.VersionTLS12,
+		ServerName:         cmp.Or(settings.ServerName, host),
+		InsecureSkipVerify: settings.Insecure,
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			a.askedForCertificate.Store(true)
+			return &certificate, nil
+		},
+	}
+	if settings.CA != "" {
+		if a.TLS.RootCAs, err = endpoint.ReadAuthorities(settings.CA); err != nil {
+			return err
+		}
+	}
+	if a.hasCertificate = settings.Cert != ""; a.hasCertificate {
+		certificate, err = endpoint.ReadCertificate(settings.Cert, settings.Key)
+	}
+	return err
+}
+
+// ErrLogin marks a refusal of the user, password, token or credentials.
+var ErrLogin = errors.New("not authorized")
+
+// Explain returns an error that names the node and the cause in a user's words, and holds no secret.
+func (a *Access) Explain(err error) error {
+	return fmt.Errorf("%s: %s", a.Node, a.cause(err))
+}
+
+func (a *Access) cause(err error) string {
+	var (
+		authority x509.UnknownAuthorityError
+		name      x509.HostnameError
+		invalid   x509.CertificateInvalidError
+		notTLS    tls.RecordHeaderError
+		network   net.Error
+	)
+	text := a.Scrub(err.Error())
+	alert, hungUp := strings.Contains(text, "remote error: tls:"), HungUp(err)
+	refusedCertificate := (alert || hungUp) && a.askedForCertificate.Load() && !a.Connected.Load()
+	switch {
+	case errors.Is(err, ErrLogin):
+		return a.loginCause() + " (" + text + ")"
+	case errors.As(err, &authority):
+		return "the broker's certificate is signed by an unknown authority; set tls.ca to the one that signed it"
+	case errors.As(err, &name):
+		return "the broker's certificate is for another name; correct url or set tls.server_name (" + text + ")"
+	case errors.As(err, &invalid) && invalid.Reason == x509.Expired:
+		return "the broker's certificate has expired or is not yet valid, or this machine's clock is wrong (" + text + ")"
+	case errors.As(err, &notTLS):
+		return "the broker does not speak TLS on this port"
+	case refusedCertificate && a.hasCertificate:
+		return "the broker refused the client certificate in tls.cert (" + text + ")"
+	case refusedCertificate:
+		return "the broker requires a client certificate; set tls.cert and tls.key"
+	case hungUp && !a.Connected.Load():
+		return "the broker closed the connection before accepting it; check that the port is the one for " + a.Scheme + "://, with or without TLS"
+	case hungUp:
+		return "the broker closed the connection"
+	case errors.Is(err, context.DeadlineExceeded), errors.As(err, &network) && network.Timeout():
+		return "no answer in time (" + text + ")"
+	default:
+		return text
+	}
+}
+
+func (a *Access) loginCause() string {
+	switch {
+	case a.Credentials != nil:
+		return "the broker refused the credentials"
+	case a.Token != "":
+		return "the broker refused the token"
+	case a.User != "":
+		return "the broker refused the user name or password"
+	default:
+		return "the broker requires a user name and password, or other credentials"
+	}
+}
+
+// HungUp reports whether err says that the peer closed the connection.
+func HungUp(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+}
+
+// Scrub makes text from a library or a broker fit for the log: short, printable and without secrets.
+func (a *Access) Scrub(text string) string {
+	const shortest, longest = 4, 400 // replacing a shorter secret would reveal it by the holes
+	_, query, _ := strings.Cut(a.Resource, "?")
+	for _, secret := range []string{a.Password, a.Token, query} {
+		if len(secret) >= shortest {
+			text = strings.ReplaceAll(text, secret, "***")
+		}
+	}
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return ' '
+	}, text[:min(len(text), longest)])
+}

@@ -1,0 +1,201 @@
+package carrier
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+)
+
+// Limits of one uplink's commands.
+const (
+	maxWaiting      = 32768 // not yet handed to the gateway
+	maxWaitingBytes = 16 << 20
+	maxOpen         = 4096 // handed over, with the result not yet confirmed by the broker
+	maxWait         = 5 * time.Second
+	maxTopic        = 1024 // bytes; no valid command needs as many
+)
+
+// RefusalRetained is the reason given for a retained command.
+const RefusalRetained = "the command is retained, and would run again at every reconnection; publish it without the retain flag"
+
+// A Command is a request with the places to which its result goes.
+type Command struct {
+	uplink.Request
+	ResultTopic string
+	Reply       string // a NATS request's reply subject
+
+	arrived time.Time
+}
+
+// A Result is the answer to a Command.
+type Result struct {
+	Topic, Reply string
+	Payload      []byte
+}
+
+// A PublishResults sends results and waits for the broker to confirm them.
+type PublishResults func(context.Context, []Result) error
+
+// A Desk stands between a client library's reader, which must never wait, and the
+// gateway. It runs no command unless it has room for the result, and it outlives
+// connections, so a result that misses one is published on the next.
+type Desk struct {
+	route  *Route
+	origin string
+
+	waiting      chan *Command
+	waitingBytes atomic.Int64
+	dropped      atomic.Uint64
+	open         chan struct{} // a semaphore
+	results      chan Result
+	ready        chan struct{} // says that results is not empty
+
+	publishing  sync.Mutex
+	unconfirmed []Result
+}
+
+func newDesk(route *Route, origin string) *Desk {
+	return &Desk{
+		route: route, origin: origin,
+		waiting: make(chan *Command, maxWaiting),
+		open:    make(chan struct{}, maxOpen),
+		results: make(chan Result, maxOpen),
+		ready:   make(chan struct{}, 1),
+	}
+}
+
+// Take queues a command without waiting.
+func (d *Desk) Take(c Command) {
+	if len(c.ResultTopic) > maxTopic || len(c.Reply) > maxTopic {
+		d.route.Nag.Warn().Msgf("ignored a command whose topic is longer than %d bytes", maxTopic)
+		return
+	}
+	if !d.route.Uplink.Commands {
+		c.Refusal = "commands are off on " + d.origin + "; set commands: true to allow them"
+	}
+	if len(c.Payload) > uplink.MaxRequest {
+		c.Payload = bytes.Clone(c.Payload[:uplink.MaxRequest+1]) // enough to be rejected for its size
+	}
+	c.Origin, c.arrived = d.origin, time.Now()
+	if d.waitingBytes.Add(c.size()) <= maxWaitingBytes {
+		select {
+		case d.waiting <- &c:
+			return
+		default:
+		}
+	}
+	d.waitingBytes.Add(-c.size())
+	d.route.Nag.Warn().Uint64("dropped", d.dropped.Add(1)).Msg("commands arrive faster than they can be rejected; the excess is dropped without running")
+}
+
+func (c *Command) size() int64 { return int64(len(c.Payload) + len(c.ResultTopic) + len(c.Reply)) }
+
+// Serve hands commands to the gateway, and their results to publish, while life lasts.
+func (d *Desk) Serve(life *Life, publish PublishResults) {
+	life.Go(d.submit)
+	life.Go(func(ctx context.Context) error {
+		for {
+			if err := d.Flush(ctx, publish); err != nil {
+				return err
+			}
+			select {
+			case <-d.ready:
+			case <-ctx.Done():
+				return nil
+			}
+		}
+	})
+}
+
+func (d *Desk) submit(ctx context.Context) error {
+	for {
+		select {
+		case d.open <- struct{}{}:
+		case <-ctx.Done():
+			return nil
+		}
+		select {
+		case c := <-d.waiting:
+			d.start(c)
+		case <-ctx.Done():
+			<-d.open
+			return nil
+		}
+	}
+}
+
+func (d *Desk) start(c *Command) {
+	d.waitingBytes.Add(-c.size())
+	if c.Refusal == "" && time.Since(c.arrived) > maxWait {
+		c.Refusal = "the command waited too long in the uplink's queue"
+	}
+	topic, reply := c.ResultTopic, c.Reply
+	d.route.Gateway.Submit(c.Request, func(payload []byte) {
+		d.results <- Result{Topic: topic, Reply: reply, Payload: payload} // open reserved the room
+		select {
+		case d.ready <- struct{}{}:
+		default:
+		}
+	})
+}
+
+// Flush publishes the results that are ready. Those that the last connection did
+// not confirm get one more try, and no third in case they are what broke it.
+func (d *Desk) Flush(ctx context.Context, publish PublishResults) error {
+	d.publishing.Lock()
+	defer d.publishing.Unlock()
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if again := d.unconfirmed; again != nil {
+		d.unconfirmed = nil
+		defer d.release(len(again))
+		if err := publish(ctx, again); err != nil {
+			d.route.Log.Warn().Int("results", len(again)).Msg("gave up on command results that two connections did not confirm")
+			return err
+		}
+	}
+	results := make([]Result, len(d.results))
+	if len(results) == 0 {
+		return nil
+	}
+	for i := range results {
+		results[i] = <-d.results
+	}
+	if err := publish(ctx, results); err != nil {
+		d.unconfirmed = results
+		return err
+	}
+	d.release(len(results))
+	return nil
+}
+
+func (d *Desk) release(count int) {
+	for range count {
+		<-d.open
+	}
+}
+
+// FitResult returns a result of at most limit bytes. It gives up the value, and keeps the outcome.
+func FitResult(result []byte, limit int) []byte {
+	if len(result) <= limit {
+		return result
+	}
+	var short struct {
+		ID     json.RawMessage `json:"id,omitempty"`
+		Status string          `json:"status"`
+		Reason string          `json:"reason"`
+	}
+	_ = json.Unmarshal(result, &short) // the gateway wrote it
+	short.Reason = "the full result is too large for the broker"
+	if len(short.ID) > limit/2 {
+		short.ID = nil
+	}
+	result, _ = json.Marshal(short)
+	return result
+}

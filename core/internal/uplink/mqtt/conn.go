@@ -1,0 +1,272 @@
+package mqtt
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	paho "github.com/eclipse/paho.mqtt.golang"
+	"github.com/eclipse/paho.mqtt.golang/packets"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+)
+
+// A Conn is one connection to a broker. It is safe for concurrent use.
+type Conn struct {
+	*carrier.Life
+	// Limit is the most bytes that a payload should have.
+	Limit int
+
+	client *Client
+	access *carrier.Access
+	socket *socket
+	paho   paho.Client
+	since  time.Time
+
+	// inUse keeps Close from stopping paho under a Publish, which would then wait out its timeout.
+	inUse     sync.RWMutex
+	closeOnce sync.Once
+
+	largestSent, largestConfirmed atomic.Int64
+	// largeInFlight is the size of the unconfirmed payloads that could each take a slow link a while.
+	largeInFlight atomic.Int64
+}
+
+const largePayload = 16 << 10
+
+// A Flight is a run of messages with one QoS that are confirmed together.
+type Flight struct {
+	conn    *Conn
+	qos     byte
+	tokens  []paho.Token // at QoS 0, only the last
+	mark    uint64
+	largest int
+}
+
+// NewFlight starts a flight.
+func (c *Conn) NewFlight(qos int) *Flight { return &Flight{conn: c, qos: byte(qos)} }
+
+// Gather runs publish, and writes its messages in as few system calls as it can.
+func (c *Conn) Gather(publish func() error) error {
+	c.socket.cork(true)
+	defer c.socket.cork(false)
+	return publish()
+}
+
+// Publish adds a message, and keeps its payload. It waits only while the socket is behind.
+func (f *Flight) Publish(ctx context.Context, topic string, retain bool, payload []byte) error {
+	c := f.conn
+	for full := c.socket.full(); full != nil; full = c.socket.full() {
+		if err := c.wait(ctx, full, nil); err != nil {
+			return err
+		}
+	}
+	c.inUse.RLock()
+	defer c.inUse.RUnlock()
+	if err := c.Err(); err != nil {
+		return err
+	}
+	if len(payload) > f.largest {
+		c.largeInFlight.Add(largePart(len(payload)) - largePart(f.largest))
+		f.largest = len(payload)
+		raise(&c.largestSent, f.largest)
+	}
+	if f.qos == 0 {
+		f.tokens = f.tokens[:0]
+	}
+	f.tokens = append(f.tokens, c.paho.Publish(topic, f.qos, retain, payload))
+	return nil
+}
+
+func largePart(size int) int64 {
+	if size < largePayload {
+		return 0
+	}
+	return int64(size)
+}
+
+func raise(most *atomic.Int64, size int) {
+	for old := most.Load(); int64(size) > old && !most.CompareAndSwap(old, int64(size)); {
+		old = most.Load()
+	}
+}
+
+// Seal ends the flight. It lets one ping confirm all the flights at QoS 0 that were sealed before it.
+func (f *Flight) Seal(ctx context.Context) error {
+	if f.qos > 0 || len(f.tokens) == 0 {
+		return nil
+	}
+	err := f.conn.await(ctx, f.tokens[0], false) // paho has written it
+	f.tokens, f.mark = nil, f.conn.socket.mark()
+	return err
+}
+
+// Confirm waits until the broker has acknowledged each message. QoS 0 has no
+// acknowledgement, so there it waits for the answer to a later ping, which shows
+// that the broker has read them. Flights of samples are confirmed in order, so
+// the broker owes the answer at once.
+func (f *Flight) Confirm(ctx context.Context) error { return f.confirm(ctx, false) }
+
+// Finish seals and confirms a flight that may be queued behind many samples.
+func (f *Flight) Finish(ctx context.Context) error {
+	if err := f.Seal(ctx); err != nil {
+		return err
+	}
+	return f.confirm(ctx, true)
+}
+
+func (f *Flight) confirm(ctx context.Context, queued bool) error {
+	c := f.conn
+	for _, token := range f.tokens {
+		if err := c.await(ctx, token, queued); err != nil {
+			return err
+		}
+	}
+	if err := c.awaitPing(ctx, f.mark); err != nil {
+		return err
+	}
+	c.largeInFlight.Add(-largePart(f.largest))
+	raise(&c.largestConfirmed, f.largest)
+	return nil
+}
+
+// Deliver publishes one message at QoS 1 and waits for its acknowledgement.
+func (c *Conn) Deliver(ctx context.Context, topic string, retain bool, payload []byte) error {
+	flight := c.NewFlight(1)
+	if err := flight.Publish(ctx, topic, retain, payload); err != nil {
+		return err
+	}
+	return flight.Finish(ctx)
+}
+
+// Subscribe subscribes at QoS 1, and returns the filters that the broker refused.
+func (c *Conn) Subscribe(ctx context.Context, filters ...string) (refused []string, err error) {
+	wanted := map[string]byte{}
+	for _, filter := range filters {
+		wanted[filter] = 1
+	}
+	token := c.paho.SubscribeMultiple(wanted, nil)
+	if err := c.await(ctx, token, false); err != nil {
+		return nil, err
+	}
+	for _, filter := range filters {
+		if token.(*paho.SubscribeToken).Result()[filter] > 2 {
+			refused = append(refused, filter)
+		}
+	}
+	return refused, nil
+}
+
+// watch finds a broker that is gone while there is nothing else to wait for.
+func (c *Conn) watch(ctx context.Context) error { return c.awaitPing(ctx, c.socket.mark()) }
+
+func (c *Conn) awaitPing(ctx context.Context, mark uint64) error {
+	changed := c.socket.unconfirmed(mark)
+	if changed == nil {
+		return nil
+	}
+	limit := c.newDeadline(true)
+	defer limit.timer.Stop()
+	for ; changed != nil; changed = c.socket.unconfirmed(mark) {
+		if err := c.wait(ctx, changed, limit); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Conn) await(ctx context.Context, token paho.Token, queued bool) error {
+	select {
+	case <-token.Done():
+	default:
+		limit := c.newDeadline(queued)
+		defer limit.timer.Stop()
+		if err := c.wait(ctx, token.Done(), limit); err != nil {
+			return err
+		}
+	}
+	if err := token.Error(); err != nil {
+		return c.fail(err)
+	}
+	return nil
+}
+
+// A deadline bounds the wait for one answer.
+type deadline struct {
+	timer   *time.Timer
+	started time.Time
+	// queued is set if others are ahead, so that each of their answers starts the time anew.
+	queued  bool
+	answers uint64
+}
+
+func (c *Conn) newDeadline(queued bool) *deadline {
+	return &deadline{timer: time.NewTimer(c.client.Route.Uplink.Timeout), started: time.Now(), queued: queued, answers: c.socket.answers.Load()}
+}
+
+// left returns how much longer the broker may take.
+func (c *Conn) left(d *deadline) time.Duration {
+	if answers := c.socket.answers.Load(); d.queued && answers != d.answers {
+		d.answers, d.started = answers, time.Now()
+	}
+	ahead := min(c.largeInFlight.Load(), c.largestSent.Load())
+	return c.client.Route.Patience(int(ahead)) - time.Since(d.started)
+}
+
+func (c *Conn) wait(ctx context.Context, event <-chan struct{}, limit *deadline) error {
+	var expired <-chan time.Time
+	if limit != nil {
+		expired = limit.timer.C
+	}
+	for {
+		select {
+		case <-event:
+			return nil
+		case <-c.Done():
+			return c.Err()
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-expired:
+			left := c.left(limit)
+			if left <= 0 {
+				return c.fail(fmt.Errorf("the broker has not answered for %v", time.Since(limit.started).Round(100*time.Millisecond)))
+			}
+			limit.timer.Reset(min(left, c.client.Route.Uplink.Timeout))
+		}
+	}
+}
+
+func (c *Conn) fail(err error) error { return c.Fail(c.access.Explain(err)) }
+
+// Disconnect tells the broker to discard the will, and waits a moment for it to hang up.
+func (c *Conn) Disconnect(ctx context.Context) {
+	c.closeOnce.Do(func() {}) // the hang-up that follows is no evidence for the ceiling
+	_, _ = c.socket.Write([]byte{packets.Disconnect << 4, 0})
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	_ = c.wait(ctx, nil, nil)
+}
+
+// Close drops the connection, so that the broker publishes the will unless Disconnect came first.
+func (c *Conn) Close() {
+	c.End()
+	c.closeOnce.Do(c.reviewCeiling)
+	c.inUse.Lock()
+	defer c.inUse.Unlock()
+	c.paho.Disconnect(uint(time.Second.Milliseconds()))
+	_ = c.socket.Close()
+}
+
+func (c *Conn) reviewCeiling() {
+	if c.since.IsZero() || errors.Is(c.Err(), carrier.ErrEnded) {
+		return
+	}
+	sent := int(c.largestSent.Load())
+	if limit := c.client.ceiling.review(time.Since(c.since), sent, int(c.largestConfirmed.Load())); limit != 0 {
+		c.client.Route.Log.Warn().Int("refused", sent).Int("limit", limit).
+			Msg("the broker keeps hanging up on a large message, so messages will be smaller; set max_payload to its limit")
+	}
+}

@@ -1,0 +1,154 @@
+// Package mqtt is the gateway's MQTT 3.1.1 client, and the session for the formats json and batch.
+//
+// Paho is used for one connection at a time, with a clean session. Its own
+// reconnection would report success for messages that no broker acknowledged.
+// A [Client] makes a [Conn] for each attempt; Sparkplug builds on the same two.
+package mqtt
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"time"
+
+	paho "github.com/eclipse/paho.mqtt.golang"
+	"github.com/eclipse/paho.mqtt.golang/packets"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+)
+
+// Protocol levels. Brokers that know the second one, Mosquitto's for bridges, keep
+// the retain flag on a live message; MQTT 3.1.1 itself sets it only on a replay.
+const (
+	levelStandard = 4
+	levelBridge   = 0x84
+)
+
+// A Client makes the connections of one uplink.
+type Client struct {
+	Route   *carrier.Route
+	ceiling ceiling
+}
+
+// A Hello is what a connection tells the broker at its start.
+type Hello struct {
+	WillTopic string
+	// Will returns the will's payload. It is called for each CONNECT packet.
+	Will       func() []byte
+	RetainWill bool
+	// SeeRetain asks for the retain flag on live messages too, if the broker can do that.
+	SeeRetain bool
+	// Receive gets each incoming message, in order, and must not wait.
+	Receive func(paho.Message)
+}
+
+// Connect makes one attempt, which ctx bounds.
+func (c *Client) Connect(ctx context.Context, hello Hello) (*Conn, error) {
+	access, err := c.Route.Access()
+	if err != nil {
+		return nil, err
+	}
+	if hello.SeeRetain {
+		conn, reached, err := c.connect(ctx, access, hello, levelBridge)
+		if err == nil || !reached || ctx.Err() != nil {
+			return conn, err
+		}
+	}
+	conn, _, err := c.connect(ctx, access, hello, levelStandard)
+	return conn, err
+}
+
+// connect reports with a failure whether the broker may have objected to the level.
+func (c *Client) connect(ctx context.Context, access *carrier.Access, hello Hello, level uint) (_ *Conn, reached bool, _ error) {
+	u := &c.Route.Uplink
+	ctx, cancel := context.WithTimeout(ctx, u.Timeout)
+	defer cancel()
+	network, err := open(ctx, access, u.Timeout)
+	if err != nil {
+		return nil, false, access.Explain(err)
+	}
+	conn := &Conn{Life: carrier.NewLife(), client: c, access: access, Limit: c.ceiling.limit(int(u.MaxPayload))}
+	conn.socket = newSocket(network, conn.Life, access.Explain)
+	options := paho.NewClientOptions().AddBroker("tcp://socket").
+		SetCustomOpenConnectionFn(func(*url.URL, paho.ClientOptions) (net.Conn, error) { return conn.socket, nil }).
+		SetProtocolVersion(level).SetCleanSession(true).SetAutoReconnect(false).
+		SetClientID(u.ClientID).SetUsername(access.User).SetPassword(access.Password).
+		SetBinaryWill(hello.WillTopic, hello.Will(), 1, hello.RetainWill).
+		SetKeepAlive(u.Keepalive).SetPingTimeout(24 * time.Hour). // Conn.watch judges the silence
+		SetWriteTimeout(u.Timeout).
+		SetDefaultPublishHandler(func(_ paho.Client, m paho.Message) { hello.Receive(m) }).
+		SetConnectionLostHandler(func(_ paho.Client, err error) { _ = conn.fail(err) })
+	conn.paho = paho.NewClient(options)
+	token := conn.paho.Connect()
+	select {
+	case <-token.Done():
+		err = nameRefusal(token.Error())
+	case <-conn.Done():
+		err = conn.Err()
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	if err != nil {
+		cause := conn.fail(err)
+		_ = conn.socket.Close()
+		token.Wait()
+		conn.Close()
+		return nil, ctx.Err() == nil && !errors.Is(err, carrier.ErrLogin), cause
+	}
+	access.Connected.Store(true)
+	conn.since = time.Now()
+	conn.Every(u.Keepalive/3, conn.watch)
+	return conn, true, nil
+}
+
+func nameRefusal(err error) error {
+	switch {
+	case errors.Is(err, packets.ErrorRefusedBadUsernameOrPassword), errors.Is(err, packets.ErrorRefusedNotAuthorised):
+		return carrier.ErrLogin
+	case errors.Is(err, packets.ErrorRefusedIDRejected):
+		return errors.New("the broker refused the client id; set client_id")
+	case errors.Is(err, packets.ErrorRefusedBadProtocolVersion):
+		return errors.New("the broker does not speak MQTT 3.1.1")
+	default:
+		return err
+	}
+}
+
+func open(ctx context.Context, access *carrier.Access, timeout time.Duration) (net.Conn, error) {
+	switch {
+	case access.WebSocket():
+		return openWebSocket(ctx, access, timeout)
+	case access.Secure():
+		return (&tls.Dialer{Config: access.TLS}).DialContext(ctx, "tcp", access.Address)
+	default:
+		return new(net.Dialer).DialContext(ctx, "tcp", access.Address)
+	}
+}
+
+// openWebSocket lets ctx interrupt paho's dialer, which takes none.
+func openWebSocket(ctx context.Context, access *carrier.Access, timeout time.Duration) (net.Conn, error) {
+	opened, failed := make(chan net.Conn), make(chan error, 1)
+	go func() {
+		conn, err := paho.NewWebsocket(access.Node.String()+access.Resource, access.TLS, timeout, nil, nil)
+		if err != nil {
+			failed <- fmt.Errorf("opening the WebSocket: %w", err)
+			return
+		}
+		select {
+		case opened <- conn:
+		case <-ctx.Done():
+			_ = conn.Close()
+		}
+	}()
+	select {
+	case conn := <-opened:
+		return conn, nil
+	case err := <-failed:
+		return nil, err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}

@@ -1,0 +1,162 @@
+package mqtt
+
+import (
+	"bytes"
+	"context"
+	"sync"
+
+	paho "github.com/eclipse/paho.mqtt.golang"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+)
+
+// A Session publishes the gateway's own topics.
+type Session struct {
+	*Conn
+	route   *carrier.Route
+	topics  carrier.Topics
+	encoder *carrier.Encoder
+	retain  bool
+	obeys   bool
+
+	statusMutex sync.Mutex
+	leaving     bool // no "online" may follow the "offline"
+}
+
+// Dialer returns the dialer of an uplink with format json or batch.
+func Dialer(route *carrier.Route) uplink.Dialer {
+	client := &Client{Route: route}
+	return func(ctx context.Context) (uplink.Session, error) {
+		session, err := client.Open(ctx, true)
+		if err != nil {
+			return nil, err
+		}
+		return session, nil
+	}
+}
+
+// Open starts a session. Without takeCommands it leaves the command topics to another connection.
+func (c *Client) Open(ctx context.Context, takeCommands bool) (_ *Session, err error) {
+	route, u := c.Route, &c.Route.Uplink
+	s := &Session{route: route, topics: route.Topics("/"), retain: u.Retain == nil || *u.Retain, obeys: takeCommands}
+	s.Conn, err = c.Connect(ctx, Hello{
+		WillTopic:  s.topics.Of("status"),
+		Will:       func() []byte { return route.Status(false, minCeiling/2) },
+		RetainWill: s.retain,
+		SeeRetain:  takeCommands && u.Commands,
+		Receive:    s.receive,
+	})
+	if err != nil {
+		return nil, err
+	}
+	s.encoder = route.NewEncoder(s.topics, s.Limit)
+	if err := s.start(ctx); err != nil {
+		s.Conn.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// start subscribes first, so that whoever sees "online" can send a command.
+func (s *Session) start(ctx context.Context) error {
+	if s.obeys {
+		var filters []string
+		for _, op := range carrier.Ops {
+			filters = append(filters, s.topics.Of(op.String()+"/#"))
+		}
+		refused, err := s.Subscribe(ctx, filters...)
+		if err != nil {
+			return err
+		}
+		if len(refused) > 0 && s.route.Uplink.Commands {
+			s.route.Log.Warn().Strs("topics", refused).Msg("the broker refused a subscription, so those commands will not arrive")
+		}
+	}
+	if err := s.publishStatus(ctx, true); err != nil {
+		return err
+	}
+	if s.obeys {
+		s.route.Desk.Serve(s.Life, s.publishResults)
+	}
+	s.Every(s.route.Uplink.StatusInterval, func(ctx context.Context) error { return s.publishStatus(ctx, true) })
+	s.Go(s.publishCatalog)
+	return nil
+}
+
+func (s *Session) publishStatus(ctx context.Context, online bool) error {
+	flight := s.NewFlight(1)
+	s.statusMutex.Lock()
+	var err error
+	if !s.leaving {
+		s.leaving = !online
+		err = flight.Publish(ctx, s.topics.Of("status"), s.retain, s.route.Status(online, s.Limit))
+	}
+	s.statusMutex.Unlock()
+	if err != nil {
+		return err
+	}
+	return flight.Finish(ctx)
+}
+
+// publishCatalog sends the first page last, so that a reader who starts there finds the others.
+func (s *Session) publishCatalog(ctx context.Context) error {
+	pages := s.route.CatalogPages(s.Limit)
+	for i := len(pages) - 1; i >= 0; i-- {
+		if err := s.Deliver(ctx, s.topics.Of(carrier.PageLevels(i)), s.retain, pages[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Session) receive(m paho.Message) {
+	op, path, ok := s.topics.Command(m.Topic())
+	// In a clean session a duplicate repeats what this connection has already delivered.
+	// An empty retained message is someone clearing a retained command.
+	if !ok || m.Duplicate() || m.Retained() && len(m.Payload()) == 0 {
+		return
+	}
+	command := carrier.Command{Request: uplink.Request{Op: op, Path: path, Payload: m.Payload()}, ResultTopic: s.topics.Of("result/" + path)}
+	if m.Retained() {
+		command.Refusal = carrier.RefusalRetained
+	}
+	s.route.Desk.Take(command)
+}
+
+func (s *Session) publishResults(ctx context.Context, results []carrier.Result) error {
+	flight := s.NewFlight(1)
+	for _, result := range results {
+		if err := flight.Publish(ctx, result.Topic, false, carrier.FitResult(result.Payload, s.Limit)); err != nil {
+			return err
+		}
+	}
+	return flight.Finish(ctx)
+}
+
+// Send implements uplink.Session.
+func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Receipt, error) {
+	flight := s.NewFlight(s.route.Uplink.QoS)
+	publish := func() error {
+		return s.encoder.Encode(samples, func(topic string, payload []byte, single *sample.Sample) error {
+			return flight.Publish(ctx, topic, s.retain && single != nil, bytes.Clone(payload))
+		})
+	}
+	if err := s.Gather(publish); err != nil {
+		return nil, err
+	}
+	return flight.Confirm, flight.Seal(ctx)
+}
+
+// Close implements uplink.Session.
+func (s *Session) Close(ctx context.Context) {
+	defer s.Conn.Close()
+	defer s.Bind(ctx)()
+	if s.Err() != nil || s.obeys && s.route.Desk.Flush(ctx, s.publishResults) != nil {
+		return
+	}
+	if s.publishStatus(ctx, false) == nil {
+		s.Disconnect(ctx)
+	}
+}

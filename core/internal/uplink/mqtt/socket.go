@@ -1,0 +1,246 @@
+package mqtt
+
+import (
+	"bufio"
+	"context"
+	"encoding/binary"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/eclipse/paho.mqtt.golang/packets"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+)
+
+const (
+	// maxIncoming is the most bytes of a packet that paho sees. It is more than
+	// the longest topic and the longest command together.
+	maxIncoming = 1 << 20
+	// maxBuffered is how many unwritten bytes make a sender wait.
+	maxBuffered = 256 << 10
+	flushSize   = 32 << 10
+)
+
+var pingRequest = []byte{packets.Pingreq << 4, 0}
+
+// A socket is the connection as paho sees it. It differs from a real one in ways
+// that keep paho quick, and out of the states in which its calls hang:
+//
+//   - Write never waits. A goroutine sends what has gathered, many packets to a system call.
+//   - A failure ends the life, and paho learns of it only when it is shut down.
+//   - A huge incoming message is cut short. Refusing it would drop the
+//     connection, and a retained one would do that again on every other.
+//   - Pings are counted, so that an answer can confirm what was written before.
+type socket struct {
+	net.Conn
+	life    *carrier.Life
+	explain func(error) error
+
+	reader  *bufio.Reader
+	header  []byte // what paho has yet to read of the current packet's fixed header
+	left    int    // and of its body
+	excess  int    // what follows that, to be discarded
+	scratch [1 + binary.MaxVarintLen32]byte
+	answers atomic.Uint64 // acknowledgements and ping responses so far
+
+	mutex   sync.Mutex
+	pending []byte
+	corked  bool
+	pings   uint64
+	pongs   uint64
+	changed chan struct{} // closed, if not nil, when pending is taken or a ping is answered
+
+	flush     chan struct{}
+	closed    chan struct{}
+	closeOnce sync.Once
+}
+
+func newSocket(conn net.Conn, life *carrier.Life, explain func(error) error) *socket {
+	s := &socket{
+		Conn: conn, life: life, explain: explain, reader: bufio.NewReaderSize(conn, 16<<10),
+		flush: make(chan struct{}, 1), closed: make(chan struct{}),
+	}
+	life.Go(s.writeOut)
+	life.Go(func(ctx context.Context) error {
+		<-ctx.Done()
+		_ = conn.SetDeadline(time.Now()) // closing TLS would otherwise wait to say goodbye
+		return conn.Close()
+	})
+	return s
+}
+
+// Write takes one whole packet.
+func (s *socket) Write(packet []byte) (int, error) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.queue(packet)
+	return len(packet), nil
+}
+
+func (s *socket) queue(packet []byte) {
+	if packet[0] == pingRequest[0] {
+		s.pings++
+	}
+	s.pending = append(s.pending, packet...)
+	if !s.corked || len(s.pending) >= flushSize {
+		s.wake()
+	}
+}
+
+func (s *socket) wake() {
+	select {
+	case s.flush <- struct{}{}:
+	default:
+	}
+}
+
+// cork holds small writes back, or lets them go.
+func (s *socket) cork(on bool) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.corked = on; !on && len(s.pending) > 0 {
+		s.wake()
+	}
+}
+
+// writeOut needs no deadline: a broker that stops reading also stops answering pings.
+func (s *socket) writeOut(ctx context.Context) error {
+	var out []byte
+	for {
+		select {
+		case <-s.flush:
+		case <-ctx.Done():
+			return nil
+		}
+		s.mutex.Lock()
+		out, s.pending = s.pending, out[:0]
+		s.announce()
+		s.mutex.Unlock()
+		if len(out) == 0 {
+			continue
+		}
+		if _, err := s.Conn.Write(out); err != nil {
+			return s.explain(err)
+		}
+		if cap(out) > 2*maxBuffered {
+			out = nil // the catalog passed
+		}
+	}
+}
+
+func (s *socket) announce() {
+	if s.changed != nil {
+		close(s.changed)
+		s.changed = nil
+	}
+}
+
+// unless returns nil if done, which runs under the lock, and otherwise a channel that says when to ask again.
+func (s *socket) unless(done func() bool) <-chan struct{} {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if done() {
+		return nil
+	}
+	if s.changed == nil {
+		s.changed = make(chan struct{})
+	}
+	return s.changed
+}
+
+// full returns nil if a sender may go on.
+func (s *socket) full() <-chan struct{} {
+	return s.unless(func() bool { return len(s.pending) < maxBuffered })
+}
+
+// mark returns the number of the next ping, whose answer will confirm all that is written by now.
+func (s *socket) mark() uint64 {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	return s.pings + 1
+}
+
+// unconfirmed sends the ping of a mark if nobody has, and returns nil once it is answered.
+func (s *socket) unconfirmed(mark uint64) <-chan struct{} {
+	return s.unless(func() bool {
+		if s.pings < mark {
+			s.queue(pingRequest)
+		}
+		return s.pongs >= mark
+	})
+}
+
+func (s *socket) Read(p []byte) (int, error) {
+	n, err := s.read(p)
+	if err != nil {
+		_ = s.life.Fail(s.explain(err))
+		<-s.closed
+		return n, net.ErrClosed
+	}
+	return n, nil
+}
+
+func (s *socket) read(p []byte) (int, error) {
+	if len(s.header) == 0 && s.left == 0 {
+		if err := s.nextPacket(); err != nil {
+			return 0, err
+		}
+	}
+	if len(s.header) > 0 {
+		n := copy(p, s.header)
+		s.header = s.header[n:]
+		return n, nil
+	}
+	n, err := s.reader.Read(p[:min(len(p), s.left)])
+	s.left -= n
+	return n, err
+}
+
+var errNotMQTT = errors.New("the peer does not speak MQTT; check the scheme and the port")
+
+func (s *socket) nextPacket() error {
+	if _, err := s.reader.Discard(s.excess); err != nil {
+		return err
+	}
+	first, err := s.reader.ReadByte()
+	if err != nil {
+		return err
+	}
+	kind := first >> 4
+	if kind != packets.Publish && kind != packets.Pubrel && first&0x0F != 0 {
+		return errNotMQTT
+	}
+	length, err := binary.ReadUvarint(s.reader) // MQTT's remaining length is the same encoding
+	switch {
+	case err != nil:
+		return err
+	case length > maxPacket || length > maxIncoming && kind != packets.Publish:
+		return errNotMQTT
+	case kind == packets.Puback:
+		s.answers.Add(1)
+	case kind == packets.Pingresp:
+		s.answers.Add(1)
+		s.mutex.Lock()
+		s.pongs = min(s.pongs+1, s.pings)
+		s.announce()
+		s.mutex.Unlock()
+	}
+	s.left = min(int(length), maxIncoming)
+	s.excess = int(length) - s.left
+	s.header = binary.AppendUvarint(append(s.scratch[:0], first), uint64(s.left))
+	return nil
+}
+
+// Close releases paho's reader, once the life has closed the real connection.
+func (s *socket) Close() error {
+	s.closeOnce.Do(func() { close(s.closed) })
+	return nil
+}
+
+// The life bounds every wait, so paho's deadlines are not needed.
+
+func (s *socket) SetDeadline(time.Time) error      { return nil }
+func (s *socket) SetWriteDeadline(time.Time) error { return nil }

@@ -1,0 +1,229 @@
+// Package nats is the session for a NATS server, with or without JetStream.
+//
+// nats.go is used for one connection at a time. Its own reconnection would accept
+// messages into a buffer in memory, where the spool is the better place for them.
+package nats
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	natsgo "github.com/nats-io/nats.go"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+)
+
+// A Conn is one connection to a server.
+type Conn struct {
+	*carrier.Life
+	route  *carrier.Route
+	access *carrier.Access
+	topics carrier.Topics
+	client *natsgo.Conn
+	limit  int // the most bytes in a payload
+
+	// closed is closed after the client's last callback.
+	closed chan struct{}
+	// written counts the bytes of large messages that no ping has confirmed.
+	written atomic.Int64
+
+	mutex  sync.Mutex
+	denied map[string]bool // the subjects of samples that the server has forbidden
+}
+
+// An Opener makes the network connection.
+type Opener func(ctx context.Context, address string) (net.Conn, error)
+
+func openTCP(ctx context.Context, address string) (net.Conn, error) {
+	return new(net.Dialer).DialContext(ctx, "tcp", address)
+}
+
+// headerRoom is kept free in each message for JetStream's headers.
+const headerRoom = 512
+
+// Connect makes one attempt, which ctx bounds.
+func Connect(ctx context.Context, route *carrier.Route, open Opener) (*Conn, error) {
+	access, err := route.Access()
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, route.Uplink.Timeout)
+	defer cancel()
+	network, err := open(ctx, access.Address)
+	if err != nil {
+		return nil, access.Explain(err)
+	}
+	c := &Conn{Life: carrier.NewLife(), route: route, access: access, topics: route.Topics("."), closed: make(chan struct{}), denied: map[string]bool{}}
+	c.Go(func(ctx context.Context) error {
+		<-ctx.Done()
+		return network.Close() // which also frees a Publish that is stuck under the client's lock
+	})
+	defer context.AfterFunc(ctx, func() { _ = c.fail(ctx.Err()) })()
+	if c.client, err = c.options(network).Connect(); err != nil {
+		err = c.fail(err)
+		c.End()
+		return nil, err
+	}
+	access.Connected.Store(true)
+	c.limit = int(min(c.client.MaxPayload(), math.MaxInt32))
+	if route.Uplink.MaxPayload != 0 {
+		c.limit = min(c.limit, int(route.Uplink.MaxPayload))
+	}
+	c.Every(route.Uplink.Keepalive/3, c.flush)
+	return c, nil
+}
+
+func (c *Conn) options(network net.Conn) natsgo.Options {
+	access := c.access
+	o := natsgo.GetDefaultOptions()
+	o.Url, o.Name, o.Timeout = access.Node.String(), c.route.Uplink.ClientID, c.route.Uplink.Timeout
+	o.AllowReconnect, o.NoEcho, o.SkipHostLookup, o.IgnoreDiscoveredServers = false, true, true, true
+	o.FlusherTimeout, o.PingInterval = 0, 0 // flush judges the silence
+	o.CustomDialer = &socket{Conn: network, fail: c.fail}
+	o.User, o.Password, o.Token = access.User, access.Password, access.Token
+	o.Secure, o.TLSConfig = access.Secure(), access.TLS
+	if credentials := access.Credentials; credentials != nil {
+		o.SignatureCB = credentials.Keys.Sign
+		if credentials.JWT != "" {
+			o.UserJWT = func() (string, error) { return credentials.JWT, nil }
+		} else {
+			o.Nkey, _ = credentials.Keys.PublicKey() // it was made from a valid seed
+		}
+	}
+	o.AsyncErrorCB = func(_ *natsgo.Conn, _ *natsgo.Subscription, err error) { c.complain(err) }
+	o.DisconnectedErrCB = func(client *natsgo.Conn, err error) {
+		if err == nil {
+			err = client.LastError()
+		}
+		if err != nil {
+			_ = c.fail(err)
+		}
+	}
+	o.ClosedCB = func(*natsgo.Conn) {
+		_ = c.fail(natsgo.ErrConnectionClosed)
+		close(c.closed)
+	}
+	return o
+}
+
+// A socket ends the life at the first failed write. The client would drop its
+// buffer and go on, and a later ping would then seem to confirm what was dropped.
+type socket struct {
+	net.Conn
+	fail func(error) error
+	used bool
+}
+
+// Dial hands the client the connection that is already open.
+func (s *socket) Dial(string, string) (net.Conn, error) {
+	if s.used {
+		return nil, net.ErrClosed
+	}
+	s.used = true
+	return s, nil
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	n, err := s.Conn.Write(p)
+	if err != nil {
+		_ = s.fail(err)
+		_ = s.Close()
+	}
+	return n, err
+}
+
+func (c *Conn) fail(err error) error {
+	switch text := strings.ToLower(err.Error()); {
+	case strings.Contains(text, "authorization violation"), strings.Contains(text, "authentication expired"), strings.Contains(text, "authentication revoked"):
+		err = fmt.Errorf("%w: %w", carrier.ErrLogin, err)
+	case errors.Is(err, natsgo.ErrNoInfoReceived):
+		err = errors.New("the peer does not speak NATS; check the scheme and the port")
+	}
+	return c.Fail(c.access.Explain(err))
+}
+
+// complain takes the errors that do not end the connection.
+func (c *Conn) complain(err error) {
+	if subject, ok := c.deniedSamples(err); ok {
+		c.mutex.Lock()
+		defer c.mutex.Unlock()
+		c.denied[subject] = true
+		return
+	}
+	if !c.route.Uplink.Commands && strings.Contains(err.Error(), "Subscription to") {
+		return // access rules that match the settings
+	}
+	c.route.Nag.Warn().Str("error", c.access.Scrub(err.Error())).Msg("the NATS server or client reported an error")
+}
+
+// deniedSamples returns the subject if err says that samples may not be published to it.
+func (c *Conn) deniedSamples(err error) (subject string, ok bool) {
+	if !errors.Is(err, natsgo.ErrPermissionViolation) {
+		return "", false
+	}
+	_, subject, _ = strings.Cut(err.Error(), `Publish to "`)
+	subject, _, _ = strings.Cut(subject, `"`)
+	return subject, strings.HasPrefix(subject, c.topics.Of("data/")) || subject == c.topics.Of("batch") || strings.HasPrefix(subject, "$KV.")
+}
+
+func (c *Conn) publish(subject string, payload []byte) error {
+	c.count(payload)
+	if err := c.client.Publish(subject, payload); err != nil {
+		return c.fail(err)
+	}
+	return nil
+}
+
+func (c *Conn) count(payload []byte) { c.written.Add(int64(len(payload))) }
+
+// patience returns how long the server may take to answer what is written by now.
+func (c *Conn) patience() time.Duration {
+	const most = 1 << 20 // so that a link that died under load is still found soon
+	return c.route.Patience(int(min(c.written.Load(), most)))
+}
+
+// flush waits until the server has read all that was published before.
+func (c *Conn) flush(ctx context.Context) error {
+	ahead, patience := c.written.Load(), c.patience()
+	// A timer and not a deadline, since the call may be waiting for the client's lock.
+	silent := time.AfterFunc(patience, func() { _ = c.silent(patience) })
+	defer silent.Stop()
+	bounded, cancel := context.WithTimeout(ctx, 2*patience) // the client insists on one
+	defer cancel()
+	if err := c.client.FlushWithContext(bounded); err != nil {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		return c.lostBy(err)
+	}
+	if c.written.Add(-ahead) < 0 { // another flush confirmed the same bytes
+		c.written.Store(0)
+	}
+	return nil
+}
+
+func (c *Conn) silent(patience time.Duration) error {
+	return c.fail(fmt.Errorf("the broker has not answered for %v", patience.Round(100*time.Millisecond)))
+}
+
+// lostBy prefers the reason for which the client closed to the bare news that it has.
+func (c *Conn) lostBy(err error) error {
+	if errors.Is(err, natsgo.ErrConnectionClosed) {
+		<-c.closed
+	}
+	return c.fail(err)
+}
+
+// Close drops the connection.
+func (c *Conn) Close() {
+	c.End()
+	c.client.Close()
+	<-c.closed
+}

@@ -1,0 +1,219 @@
+// Package sessiontest stands in for the gateway and for delivery in the tests of sessions.
+package sessiontest
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+	"github.com/fieldbridge/fieldbridge/internal/testenv"
+)
+
+// Prefix starts the topics of the gateway that Config describes.
+const Prefix = "fieldbridge/line1/"
+
+// Config returns a gateway without buses.
+func Config(tb testing.TB) *core.Config {
+	return &core.Config{Name: "line1", Root: "fieldbridge", StateDir: tb.TempDir()}
+}
+
+// A Gateway answers every command at once, unless Answer is set, and keeps the log.
+type Gateway struct {
+	// Variables is the number of entries in the catalog.
+	Variables int
+	// Answer takes over the answering of commands.
+	Answer func(answer func([]byte))
+
+	mutex    sync.Mutex
+	requests []uplink.Request
+	latest   map[string]sample.Sample
+	lost     map[string]string
+	log      bytes.Buffer
+}
+
+// Latest returns what Set was given.
+func (g *Gateway) Latest(v *core.Variable) sample.Sample {
+	g.mutex.Lock()
+	defer g.mutex.Unlock()
+	s := g.latest[v.Path]
+	s.Path = v.Path
+	return s
+}
+
+// Set makes s its variable's latest sample.
+func (g *Gateway) Set(s sample.Sample) {
+	g.mutex.Lock()
+	defer g.mutex.Unlock()
+	if g.latest == nil {
+		g.latest = map[string]sample.Sample{}
+	}
+	g.latest[s.Path] = s
+}
+
+// Lost returns what SetLost was given.
+func (g *Gateway) Lost(d *core.Device) string {
+	g.mutex.Lock()
+	defer g.mutex.Unlock()
+	return g.lost[d.Name]
+}
+
+// SetLost says why a device is lost, or with "" that it is back.
+func (g *Gateway) SetLost(device, reason string) {
+	g.mutex.Lock()
+	defer g.mutex.Unlock()
+	if g.lost == nil {
+		g.lost = map[string]string{}
+	}
+	g.lost[device] = reason
+}
+
+// Status returns the state alone.
+func (g *Gateway) Status(online bool) []byte {
+	if online {
+		return []byte(`{"state":"online"}`)
+	}
+	return []byte(`{"state":"offline"}`)
+}
+
+// Catalog lists Variables entries of about 140 bytes.
+func (g *Gateway) Catalog() []byte {
+	entries := make([]json.RawMessage, g.Variables)
+	for i := range entries {
+		entries[i] = fmt.Appendf(nil, `{"name":"inverter/Message%d/Signal%d","label":"The temperature of a winding","type":"uint16","unit":"°C","period":"100ms","access":"read"}`, i/8, i)
+	}
+	catalog, _ := json.Marshal(map[string]any{"name": "line1", "variables": entries, "methods": []string{"pump/reset"}})
+	return catalog
+}
+
+// Submit records the request, and answers ok or with its refusal.
+func (g *Gateway) Submit(request uplink.Request, answer func([]byte)) {
+	g.mutex.Lock()
+	g.requests = append(g.requests, request)
+	g.mutex.Unlock()
+	switch {
+	case g.Answer != nil:
+		g.Answer(answer)
+	case request.Refusal != "":
+		answer(fmt.Appendf(nil, `{"status":"rejected","reason":%q}`, request.Refusal))
+	default:
+		answer([]byte(`{"status":"ok"}`))
+	}
+}
+
+// Requests returns the commands so far.
+func (g *Gateway) Requests() []uplink.Request {
+	g.mutex.Lock()
+	defer g.mutex.Unlock()
+	return slices.Clone(g.requests)
+}
+
+// AwaitRequests waits until there are count commands.
+func (g *Gateway) AwaitRequests(tb testing.TB, count int) []uplink.Request {
+	tb.Helper()
+	testenv.Eventually(tb, "commands", func() bool { return len(g.Requests()) >= count })
+	return g.Requests()
+}
+
+// Logger returns a logger that writes to Log.
+func (g *Gateway) Logger() zerolog.Logger { return zerolog.New(g) }
+
+func (g *Gateway) Write(line []byte) (int, error) {
+	g.mutex.Lock()
+	defer g.mutex.Unlock()
+	return g.log.Write(line)
+}
+
+// Log returns what was logged.
+func (g *Gateway) Log() string {
+	g.mutex.Lock()
+	defer g.mutex.Unlock()
+	return g.log.String()
+}
+
+// Time is the acquisition time of the samples that Samples makes.
+var Time = time.Date(2026, 12, 20, 10, 0, 0, 0, time.UTC)
+
+// Samples returns good samples of a variable, with seq and value running from first to last.
+func Samples(path string, first, last int) []sample.Sample {
+	var samples []sample.Sample
+	for seq := first; seq <= last; seq++ {
+		samples = append(samples, sample.Sample{
+			Path: path, Boot: "k3v9x2", Seq: uint64(seq), Time: Time.UnixNano(), Quality: core.Good, Value: core.IntValue(int64(seq)),
+		})
+	}
+	return samples
+}
+
+// Open dials, and closes the session when the test ends.
+func Open(tb testing.TB, dial uplink.Dialer) uplink.Session {
+	tb.Helper()
+	session, err := dial(tb.Context())
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(func() { session.Close(tb.Context()) })
+	return session
+}
+
+// Try sends samples and waits for their receipt.
+func Try(ctx context.Context, session uplink.Session, samples []sample.Sample) error {
+	receipt, err := session.Send(ctx, samples)
+	if err != nil {
+		return err
+	}
+	return receipt(ctx)
+}
+
+// Deliver is Try that must succeed.
+func Deliver(tb testing.TB, session uplink.Session, samples []sample.Sample) {
+	tb.Helper()
+	if err := Try(tb.Context(), session, samples); err != nil {
+		tb.Fatal(err)
+	}
+}
+
+// AwaitLost waits for the session to fail.
+func AwaitLost(tb testing.TB, session uplink.Session) error {
+	tb.Helper()
+	select {
+	case err := <-session.Lost():
+		return err
+	case <-time.After(testenv.Patience):
+		tb.Fatal("the session did not notice the loss")
+		return nil
+	}
+}
+
+// WantSequence fails unless the messages are the samples with seq 1 to count, each once and in order.
+func WantSequence(tb testing.TB, messages []testenv.Message, count int) {
+	tb.Helper()
+	if len(messages) != count {
+		tb.Fatalf("%d messages, want %d", len(messages), count)
+	}
+	for i, m := range messages {
+		var s struct{ Seq int }
+		if err := json.Unmarshal(m.Payload, &s); err != nil || s.Seq != i+1 {
+			tb.Fatalf("message %d is %s", i+1, m.Payload)
+		}
+	}
+}
+
+// WantText fails unless text holds each of the parts.
+func WantText(tb testing.TB, text any, parts ...string) {
+	tb.Helper()
+	for _, part := range parts {
+		if got := fmt.Appendf(nil, "%s", text); !bytes.Contains(got, []byte(part)) {
+			tb.Errorf("%q lacks %q", got, part)
+		}
+	}
+}

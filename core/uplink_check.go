@@ -1,0 +1,214 @@
+package core
+
+import (
+	"errors"
+	"io/fs"
+	"net"
+	"net/netip"
+	"regexp"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/endpoint"
+)
+
+func (c *Config) checkUplinks(problems *Problems) {
+	if c.Broker != nil {
+		c.Broker.check(problems)
+	}
+	names, clients := nameSet{}, map[[2]string]string{}
+	for _, u := range c.Uplinks {
+		if u == nil {
+			continue
+		}
+		names.claim("uplink", u.Name, u.At, problems)
+		nodes := u.check(problems)
+		if len(nodes) == 0 || nodes[0].NATS() || u.ClientID == "" {
+			continue
+		}
+		client := [2]string{nodes[0].Address, u.ClientID}
+		if other, taken := clients[client]; taken {
+			problems.Errorf(u.At.Key("client_id"), "uplink %s has the same broker and client_id, so each would disconnect the other", other)
+		}
+		clients[client] = u.Name
+	}
+}
+
+// A settingRule is one way in which a group of settings can be wrong.
+type settingRule struct {
+	broken     bool
+	key, cause string
+}
+
+func checkSettings(at Origin, problems *Problems, rules []settingRule) {
+	for _, rule := range rules {
+		if rule.broken {
+			problems.Errorf(at.Key(rule.key), "%s", rule.cause)
+		}
+	}
+}
+
+// checkSecretFile reports a file that cannot be used. One that is only closed to this
+// user gets a warning, since the user who checks need not be the one who runs.
+func checkSecretFile(at Origin, key string, err error, problems *Problems) {
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		problems.Warnf(at.Key(key), "%s: %v", key, err)
+	case err != nil:
+		problems.Errorf(at.Key(key), "%s: %v", key, err)
+	}
+}
+
+// check returns the nodes of the uplink's URL, or nil if that is wrong.
+func (u *Uplink) check(problems *Problems) []endpoint.Node {
+	u.Login.check(u.At, problems)
+	_, err := endpoint.Secret(u.Token, u.TokenFile)
+	checkSecretFile(u.At, "token_file", err, problems)
+	if u.Credentials != "" {
+		_, err = endpoint.ReadCredentials(u.Credentials)
+		checkSecretFile(u.At, "credentials", err, problems)
+	}
+	checkSettings(u.At, problems, []settingRule{
+		{u.Token != "" && u.TokenFile != "", "token_file", "give token or token_file, not both"},
+		{!plainText(u.ClientID), "client_id", "client_id is at most 256 bytes of printable text"},
+		{u.Sparkplug != nil && u.Format != "sparkplug", "sparkplug", "sparkplug applies only with format: sparkplug"},
+	})
+	if u.TLS != nil {
+		u.TLS.check(problems)
+	}
+	if u.JetStream != nil {
+		u.JetStream.check(problems)
+	}
+	if u.Sparkplug != nil {
+		u.Sparkplug.check(problems)
+	}
+	nodes, err := endpoint.Parse(u.URL)
+	if err != nil {
+		if u.URL != "" || u.Name != "" && !problems.errorAt(u.At.Key("url")) { // a missing url is already reported
+			problems.Errorf(u.At.Key("url"), "url: %v", err)
+		}
+		return nil
+	}
+	u.checkProtocol(nodes[0], problems)
+	return nodes
+}
+
+func (p *Problems) errorAt(at Origin) bool {
+	for _, problem := range *p {
+		if !problem.Warning && problem.At.File == at.File && problem.At.Line == at.Line {
+			return true
+		}
+	}
+	return false
+}
+
+func (u *Uplink) checkProtocol(node endpoint.Node, problems *Problems) {
+	const needsNATS = " needs a nats:// or tls:// url"
+	nats, token := node.NATS(), u.Token != "" || u.TokenFile != ""
+	password := u.Password != "" || u.PasswordFile != ""
+	user := u.User != "" || node.User != ""
+	checkSettings(u.At, problems, []settingRule{
+		{nats && u.Format == "sparkplug", "format", "Sparkplug runs over MQTT, and url names a NATS server"},
+		{nats && u.Retain != nil, "retain", "retain applies only to MQTT; on NATS, jetstream.bucket keeps the latest values"},
+		{!nats && u.JetStream != nil, "jetstream", "jetstream" + needsNATS},
+		{!nats && token, "token", "token" + needsNATS + "; MQTT takes user and password"},
+		{!nats && u.Credentials != "", "credentials", "credentials" + needsNATS + "; MQTT takes user and password"},
+		{u.TLS != nil && !node.Secure(), "tls", "tls is set, but a " + node.Scheme + ":// url is not encrypted; use mqtts://, wss:// or tls://"},
+		{u.User != "" && node.User != "", "user", "url already holds a user name"},
+		{password && node.Password != "", "password", "url already holds a password"},
+		{password && !user, "password", "a password needs a user"},
+		{nats && token && user, "token", "give a token or a user, not both"},
+		{nats && u.Credentials != "" && (token || user), "credentials", "credentials replace user, password and token"},
+	})
+	host, _, _ := net.SplitHostPort(node.Address)
+	if (password || token || node.Password != "") && !node.Secure() && !loopbackHost(host) {
+		problems.Warnf(u.At.Key("url"), "the password or token crosses the network unencrypted; use mqtts://, wss:// or tls://")
+	}
+}
+
+func (l *Login) check(at Origin, problems *Problems) {
+	_, err := endpoint.Secret(l.Password, l.PasswordFile)
+	checkSecretFile(at, "password_file", err, problems)
+	checkSettings(at, problems, []settingRule{
+		{l.Password != "" && l.PasswordFile != "", "password_file", "give password or password_file, not both"},
+		{len(l.Password) > endpoint.MaxSecret, "password", "password has at most " + strconv.Itoa(endpoint.MaxSecret) + " bytes"},
+		{!plainText(l.User), "user", "user is at most 256 bytes of printable text"},
+	})
+}
+
+func (t *TLS) check(problems *Problems) {
+	if t.CA != "" {
+		_, err := endpoint.ReadAuthorities(t.CA)
+		checkSecretFile(t.At, "ca", err, problems)
+	}
+	if t.Cert != "" && t.Key != "" {
+		_, err := endpoint.ReadCertificate(t.Cert, t.Key)
+		checkSecretFile(t.At, "cert", err, problems)
+	}
+	checkSettings(t.At, problems, []settingRule{
+		{t.Cert != "" && t.Key == "", "cert", "cert needs its key"},
+		{t.Cert == "" && t.Key != "", "key", "key needs its cert"},
+		{t.Insecure && t.CA != "", "insecure", "insecure would ignore ca; give one of them"},
+	})
+	if t.Insecure {
+		problems.Warnf(t.At.Key("insecure"), "the broker's certificate is not verified, so anyone on the path can pose as the broker")
+	}
+}
+
+var bucketName = regexp.MustCompile(`^[A-Za-z0-9_-]{0,128}$`)
+
+func (j *JetStream) check(problems *Problems) {
+	checkSettings(j.At, problems, []settingRule{
+		{!bucketName.MatchString(j.Bucket), "bucket", "a bucket's name is at most 128 ASCII letters, digits, _ and -"},
+		{j.MaxAge != 0 && j.MaxAge < j.DuplicateWindow, "max_age", "max_age is shorter than duplicate_window"},
+	})
+}
+
+func (s *Sparkplug) check(problems *Problems) {
+	for _, id := range [][2]string{{"group", s.Group}, {"node", s.Node}, {"primary_host", s.PrimaryHost}} {
+		if key, text := id[0], id[1]; !plainText(text) || strings.ContainsAny(text, "/+#") {
+			problems.Errorf(s.At.Key(key), "%s is at most 256 bytes of printable text, without /, + or #", key)
+		}
+	}
+}
+
+func (b *Broker) check(problems *Problems) {
+	b.Login.check(b.At, problems)
+	password := b.Password != "" || b.PasswordFile != ""
+	checkSettings(b.At, problems, []settingRule{
+		{password && b.User == "", "password", "a password needs a user"},
+		{!password && b.User != "", "user", "user needs a password or password_file that is not empty"},
+		{b.MQTT == "off" && b.NATS == "off", "mqtt", "mqtt and nats are both off, so nobody could connect"},
+		{b.MQTT == b.NATS && b.MQTT != "off" && b.MQTT != "", "nats", "mqtt and nats cannot share an address"},
+	})
+	b.checkAddress("mqtt", b.MQTT, problems)
+	b.checkAddress("nats", b.NATS, problems)
+	if b.TLS != nil && b.TLS.Cert != "" && b.TLS.Key != "" {
+		_, err := endpoint.ReadCertificate(b.TLS.Cert, b.TLS.Key)
+		checkSecretFile(b.TLS.At, "cert", err, problems)
+	}
+}
+
+func (b *Broker) checkAddress(key, address string, problems *Problems) {
+	if address == "off" {
+		return
+	}
+	host, port, err := net.SplitHostPort(address)
+	if err != nil || !endpoint.ValidPort(port) || host != "" && !endpoint.ValidHost(host) {
+		problems.Errorf(b.At.Key(key), "%s is host:port, as 127.0.0.1:1883, or off", key)
+	} else if !loopbackHost(host) && b.User == "" {
+		problems.Errorf(b.At.Key(key), "%s can be reached from other machines, so the broker needs credentials: user and password; or listen on loopback, 127.0.0.1", address)
+	}
+}
+
+func loopbackHost(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	return err == nil && ip.IsLoopback() || strings.EqualFold(host, "localhost")
+}
+
+// plainText reports whether every broker takes text as an identifier.
+func plainText(text string) bool {
+	return len(text) <= 256 && utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
+}
