@@ -34,6 +34,15 @@ type Poll struct {
 	Cost time.Duration
 }
 
+// name lists the variables, since a change of period must be made to all of them.
+func (p Poll) name() string {
+	paths := make([]string, len(p.Variables))
+	for i, v := range p.Variables {
+		paths[i] = v.Path
+	}
+	return strings.Join(paths, ", ")
+}
+
 // A Channel is everything that takes turns on one line.
 type Channel struct {
 	Device   *core.Device
@@ -72,10 +81,7 @@ func (s *Schedule) build() *timing.Table {
 	c := s.channel
 	tasks := make([]timing.Task, len(c.Polls))
 	for i, poll := range c.Polls {
-		tasks[i] = timing.Task{Period: poll.Period, Cost: s.slot(poll.Cost)}
-		if len(poll.Variables) > 0 {
-			tasks[i].Name = poll.Variables[0].Path
-		}
+		tasks[i] = timing.Task{Period: poll.Period, Cost: s.slot(poll.Cost), Name: poll.name()}
 	}
 	policy := timing.RM
 	if strings.EqualFold(c.Settings.Policy, "edf") {
@@ -100,6 +106,7 @@ func (s *Schedule) Proof() timing.Proof {
 	if s.channel.Device != nil {
 		proof.Channel = s.channel.Device.Name
 	}
+	proof.Facts = append(proof.Facts, timing.Fact{Name: "wake-up margin", Value: timing.Format(s.slot(0)) + " for each transaction"})
 	ofPolls := proof.Bounds
 	proof.Bounds = make([]timing.Bound, 0, len(ofPolls))
 	for i, poll := range s.channel.Polls {
@@ -109,6 +116,9 @@ func (s *Schedule) Proof() timing.Proof {
 		for _, v := range poll.Variables {
 			bound := ofPolls[i]
 			bound.Name = v.Path
+			if bound.Jitter != timing.Unbounded {
+				bound.Jitter += s.slot(0) // the thread may wake late for this very poll
+			}
 			proof.Bounds = append(proof.Bounds, bound)
 		}
 	}

@@ -3,7 +3,6 @@ package timing
 import (
 	"cmp"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 )
@@ -96,11 +95,7 @@ func (m CANMessage) arbitration() uint32 {
 
 // tasks returns the messages in order of falling priority, and where each came from.
 func (b CANBus) tasks(messages []CANMessage) (tasks []Task, from []int) {
-	from = make([]int, len(messages))
-	for i := range from {
-		from[i] = i
-	}
-	slices.SortStableFunc(from, func(i, j int) int {
+	from = order(len(messages), func(i, j int) int {
 		return cmp.Compare(messages[i].arbitration(), messages[j].arbitration())
 	})
 	for _, i := range from {
@@ -115,11 +110,11 @@ func (b CANBus) tasks(messages []CANMessage) (tasks []Task, from []int) {
 // only as one frame that may block those above it, and its own time is Unbounded.
 func (b CANBus) Responses(messages []CANMessage) []time.Duration {
 	tasks, from := b.tasks(messages)
-	responses := make([]time.Duration, len(messages))
-	for rank, response := range nonPreemptive(tasks, BitTime(1, b.Bitrate)) {
-		responses[from[rank]] = response
-	}
-	return responses
+	return unranked(b.analyse(tasks), from)
+}
+
+func (b CANBus) analyse(tasks []Task) []time.Duration {
+	return nonPreemptive(tasks, BitTime(1, b.Bitrate))
 }
 
 // Prove bounds every message that has a period, in order of priority. The
@@ -132,12 +127,29 @@ func (b CANBus) Prove(messages []CANMessage) Proof {
 	tasks, _ := b.tasks(messages)
 	p := Proof{Feasible: true, Utilisation: Utilisation(tasks), Void: b.gaps(messages)}
 	p.Facts = []Fact{{"bit rate", fmt.Sprintf("%d bit/s", b.Bitrate)}}
-	for i, response := range nonPreemptive(tasks, BitTime(1, b.Bitrate)) {
-		if task := tasks[i]; task.Period > 0 {
-			p.add(task, response, response-task.Cost)
-		}
+	if b.DataBitrate > 0 {
+		p.note("data bit rate", "%d bit/s", b.DataBitrate)
+	}
+	responses := b.analyse(tasks)
+	p.addAll(tasks, responses)
+	if !p.Feasible {
+		p.Advice = append(relaxation(tasks, responses, b.analyse), b.fasterRate(messages)...)
 	}
 	return p
+}
+
+// fasterRate advises the least of the usual bit rates at which every deadline is met.
+func (b CANBus) fasterRate(messages []CANMessage) []string {
+	for _, rate := range [...]int{20_000, 50_000, 125_000, 250_000, 500_000, 800_000, 1_000_000} {
+		if rate <= b.Bitrate || b.DataBitrate > 0 && rate > b.DataBitrate {
+			continue
+		}
+		faster := CANBus{rate, b.DataBitrate}
+		if tasks, _ := faster.tasks(messages); len(late(tasks, faster.analyse(tasks))) == 0 {
+			return []string{fmt.Sprintf("Or set bitrate to %d, on every node.", rate)}
+		}
+	}
+	return nil
 }
 
 // gaps lists what the analysis has to leave out.

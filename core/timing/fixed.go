@@ -2,39 +2,6 @@ package timing
 
 import "time"
 
-// maxTerms bounds the work of one analysis, in terms of its sums. What is not
-// settled by then is reported as Unbounded, which is always safe.
-const maxTerms = 100_000_000
-
-// effort counts down the work that an analysis has left.
-type effort int64
-
-// settle iterates a monotonic recurrence of so many terms from start up to its
-// least fixed point. It returns Unbounded if it finds none.
-func (e *effort) settle(start time.Duration, terms int, next func(time.Duration) time.Duration) time.Duration {
-	for t := start; t != Unbounded; {
-		if *e -= effort(terms + 1); *e < 0 {
-			break
-		}
-		following := next(t)
-		if following <= t {
-			return t
-		}
-		t = following
-	}
-	return Unbounded
-}
-
-// workload returns the cost of all that the tasks can queue in a window of length t.
-func workload(tasks []Task, t time.Duration) time.Duration {
-	var sum time.Duration
-	for i := range tasks {
-		task := &tasks[i]
-		sum = plus(sum, times(ceilDiv(plus(t, task.Jitter), task.Period), task.Cost))
-	}
-	return sum
-}
-
 // A level is the tasks above some priority. Those of equal period and jitter
 // are merged, which keeps the sums short for thousands of messages.
 type level []Task
@@ -59,7 +26,7 @@ func nonPreemptive(tasks []Task, tick time.Duration) []time.Duration {
 		blocking[i] = max(blocking[i+1], tasks[i+1].Cost)
 	}
 	responses := make([]time.Duration, len(tasks))
-	work := effort(maxTerms)
+	work := newEffort()
 	var higher, including level
 	for i, task := range tasks {
 		responses[i] = Unbounded
@@ -84,7 +51,7 @@ func (e *effort) worstInstance(task Task, higher []Task, blocking, tick time.Dur
 		return Unbounded
 	}
 	var worst, wait time.Duration
-	for q := range ceilDiv(plus(busy, task.Jitter), task.Period) {
+	for q := range task.before(busy) {
 		wait = e.settle(wait, len(higher), func(w time.Duration) time.Duration {
 			return plus(blocking, times(q, task.Cost), workload(higher, plus(w, tick)))
 		})
@@ -92,6 +59,36 @@ func (e *effort) worstInstance(task Task, higher []Task, blocking, tick time.Dur
 			return Unbounded
 		}
 		worst = max(worst, plus(task.Jitter, wait, task.Cost)-times(q, task.Period))
+	}
+	return worst
+}
+
+// preemptive returns the response times of tasks in order of falling priority.
+// It is equation 2.9, repeated for as long as one request runs into the next.
+func preemptive(tasks []Task) []time.Duration {
+	responses := unbounded(len(tasks))
+	work := newEffort()
+	for i, task := range tasks {
+		if exceedsCapacity(tasks[:i+1]) {
+			break
+		}
+		responses[i] = work.busyRequests(task, i, func(q int64, t time.Duration) time.Duration {
+			return plus(times(q+1, task.Cost), workload(tasks[:i], t))
+		})
+	}
+	return responses
+}
+
+// busyRequests returns the longest that any request of a task takes in a busy
+// period, where request q is through at the fixed point of its recurrence.
+func (e *effort) busyRequests(task Task, terms int, recurrence func(q int64, t time.Duration) time.Duration) time.Duration {
+	var worst, through time.Duration
+	for q := int64(0); q == 0 || through > task.arrival(q); q++ {
+		through = e.settle(through, terms, func(t time.Duration) time.Duration { return recurrence(q, t) })
+		if through == Unbounded {
+			return Unbounded
+		}
+		worst = max(worst, through-task.arrival(q))
 	}
 	return worst
 }

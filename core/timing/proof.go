@@ -1,12 +1,15 @@
 package timing
 
-import "time"
+import (
+	"fmt"
+	"time"
+)
 
 // A Proof is the worst-case timing of one channel of a gateway: an SPI node, a
 // serial line, a CNDEP device or a CAN bus.
 type Proof struct {
 	Channel string
-	// Feasible says that every deadline is met.
+	// Feasible says that every deadline is met, as far as the analysis can see.
 	Feasible bool
 	// Void lists what the analysis could not account for, such as a message with no period.
 	Void []string
@@ -21,6 +24,9 @@ type Proof struct {
 	Timeline *Timeline
 }
 
+// Holds says that the channel is feasible and that nothing voids the proof.
+func (p *Proof) Holds() bool { return p.Feasible && len(p.Void) == 0 }
+
 // Unbounded stands for a time that has no bound.
 const Unbounded time.Duration = 1<<63 - 1
 
@@ -31,8 +37,12 @@ type Bound struct {
 	Deadline time.Duration
 	// Latency runs from the start of a period to the end of its transfer.
 	Latency time.Duration
-	Jitter  time.Duration
+	// Jitter is how far the start of the transfer can move from one period to another.
+	Jitter time.Duration
 }
+
+// Met says whether the deadline is always met.
+func (b Bound) Met() bool { return b.Latency <= b.Deadline }
 
 // A Fact is a named figure, ready to print.
 type Fact struct {
@@ -42,6 +52,8 @@ type Fact struct {
 // A Timeline is one round of a static schedule.
 type Timeline struct {
 	Length time.Duration
+	// Round is the length of the whole round if only its start is shown, and otherwise zero.
+	Round time.Duration
 	// Marks are the starts of the microcycles or slots.
 	Marks []time.Duration
 	Spans []Span
@@ -61,6 +73,20 @@ func (p *Proof) add(task Task, latency, jitter time.Duration) {
 	if latency == Unbounded {
 		jitter = Unbounded
 	}
-	p.Bounds = append(p.Bounds, Bound{task.Name, task.Period, task.deadline(), latency, jitter})
-	p.Feasible = p.Feasible && latency <= task.deadline()
+	b := Bound{Name: task.Name, Period: task.Period, Deadline: task.deadline(), Latency: latency, Jitter: jitter}
+	p.Bounds = append(p.Bounds, b)
+	p.Feasible = p.Feasible && b.Met()
+}
+
+// addAll enters the tasks that have a period. Each may start at once, or as late as its response allows.
+func (p *Proof) addAll(tasks []Task, responses []time.Duration) {
+	for i, task := range tasks {
+		if task.Period > 0 {
+			p.add(task, responses[i], max(responses[i]-task.Cost, 0))
+		}
+	}
+}
+
+func (p *Proof) note(name, format string, args ...any) {
+	p.Facts = append(p.Facts, Fact{name, fmt.Sprintf(format, args...)})
 }

@@ -105,7 +105,7 @@ func (s *survey) sight(b batch, cycle time.Duration) {
 
 func (s *survey) window(start, end, command time.Duration) {
 	s.widest = max(s.widest, end-start)
-	if end-start < command {
+	if end-start < max(command, 1) {
 		return
 	}
 	if s.roomy {
@@ -120,7 +120,7 @@ func (s *survey) window(start, end, command time.Duration) {
 // so late in a window that this one no longer fits behind it.
 func (s *survey) commandResponse(t *Table) time.Duration {
 	switch {
-	case len(t.lanes) == 0:
+	case len(t.lanes) == 0 || t.command == 0:
 		return times(2, t.command)
 	case !s.roomy:
 		return Unbounded

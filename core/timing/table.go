@@ -101,18 +101,36 @@ func (t *Table) laneTasks() []Task {
 
 // measure finds the two cycles, and any obstacle that shows in them alone.
 func (t *Table) measure() obstacle {
-	found := none
-	for _, l := range t.lanes {
-		t.microcycle = gcd(t.microcycle, l.period)
-		t.macrocycle = lcm(cmp.Or(t.macrocycle, l.period), l.period)
-		if t.macrocycle > maxMacrocycle || floorDiv(t.macrocycle, l.period) > maxPhases {
-			found = longMacrocycle
-		}
+	periods := make([]time.Duration, len(t.lanes))
+	for i, l := range t.lanes {
+		periods[i] = l.period
 	}
-	if t.longestPoll() > t.microcycle {
+	var provable bool
+	t.microcycle, t.macrocycle, provable = cycles(periods)
+	switch {
+	case t.longestPoll() > t.microcycle:
 		return shortMicrocycle
+	case !provable:
+		return longMacrocycle
+	default:
+		return none
 	}
-	return found
+}
+
+// cycles returns the microcycle and macrocycle of periods in rising order, and
+// whether they are within the limits.
+func cycles(periods []time.Duration) (microcycle, macrocycle time.Duration, provable bool) {
+	provable = true
+	for _, period := range periods {
+		microcycle, macrocycle = gcd(microcycle, period), lcm(cmp.Or(macrocycle, period), period)
+		provable = provable && macrocycle <= maxMacrocycle && floorDiv(macrocycle, period) <= maxPhases
+	}
+	return microcycle, macrocycle, provable
+}
+
+// Feasible says that the table meets every deadline and has room for the longest command.
+func (t *Table) Feasible() bool {
+	return t.obstacle == none && t.survey.commandResponse(t) != Unbounded
 }
 
 func (t *Table) longestPoll() time.Duration {

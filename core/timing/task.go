@@ -2,8 +2,7 @@ package timing
 
 import (
 	"cmp"
-	"math/big"
-	"math/bits"
+	"slices"
 	"time"
 )
 
@@ -17,8 +16,7 @@ type Task struct {
 	Period time.Duration
 	// Deadline runs from a request to its end. Zero stands for Period.
 	Deadline time.Duration
-	// Jitter is how late a request may be queued. Only the fixed-priority
-	// analyses of tasks and of CAN take it into account.
+	// Jitter is how late in its period a request may be queued.
 	Jitter time.Duration
 }
 
@@ -60,85 +58,64 @@ func Utilisation(tasks []Task) float64 {
 	return share
 }
 
-// plus adds times that are not negative, and saturates at Unbounded.
-func plus(terms ...time.Duration) time.Duration {
+// before returns the most requests in a window that is open at its end.
+func (t *Task) before(window time.Duration) int64 { return ceilDiv(plus(window, t.Jitter), t.Period) }
+
+// upTo is like before, and also counts a request at the window's last instant.
+func (t *Task) upTo(window time.Duration) int64 { return t.before(plus(window, 1)) }
+
+// dueBy returns the most requests from time zero on whose deadlines are not after the one given.
+func (t *Task) dueBy(deadline time.Duration) int64 {
+	if deadline < t.deadline() {
+		return 0
+	}
+	return t.upTo(deadline - t.deadline())
+}
+
+// arrival returns the earliest time of request number q, if number 0 comes at time zero.
+func (t *Task) arrival(q int64) time.Duration { return max(times(q, t.Period)-t.Jitter, 0) }
+
+// workload returns the cost of all that the tasks can queue before a window ends.
+func workload(tasks []Task, window time.Duration) time.Duration {
 	var sum time.Duration
-	for _, term := range terms {
-		if sum += term; sum < 0 {
-			return Unbounded
-		}
+	for i := range tasks {
+		sum = plus(sum, times(tasks[i].before(window), tasks[i].Cost))
 	}
 	return sum
 }
 
-// times multiplies a time that is not negative, and saturates at Unbounded.
-func times[N int | int64](n N, d time.Duration) time.Duration {
-	high, low := bits.Mul64(uint64(n), uint64(d))
-	if high != 0 || low > uint64(Unbounded) {
-		return Unbounded
+// ranked returns the tasks in order of falling fixed priority, and the index that
+// each had. Equals keep their order.
+func ranked(tasks []Task, policy Policy) (sorted []Task, from []int) {
+	from = order(len(tasks), func(i, j int) int {
+		if policy == DM {
+			return cmp.Compare(tasks[i].deadline(), tasks[j].deadline())
+		}
+		return cmp.Compare(tasks[i].Period, tasks[j].Period)
+	})
+	for _, i := range from {
+		sorted = append(sorted, tasks[i])
 	}
-	return time.Duration(low)
+	return sorted, from
 }
 
-// floorDiv returns ⌊a/b⌋ for a ≥ 0 and b > 0.
-func floorDiv(a, b time.Duration) int64 { return int64(a / b) }
-
-// ceilDiv returns ⌈a/b⌉ for a ≥ 0 and b > 0.
-func ceilDiv(a, b time.Duration) int64 {
-	if a == 0 {
-		return 0
+// order returns the indexes below n, stably sorted.
+func order(n int, compare func(i, j int) int) []int {
+	indexes := make([]int, n)
+	for i := range indexes {
+		indexes[i] = i
 	}
-	return int64((a-1)/b) + 1
+	slices.SortStableFunc(indexes, compare)
+	return indexes
 }
 
-func gcd(a, b time.Duration) time.Duration {
-	for b != 0 {
-		a, b = b, a%b
+// unranked puts results back in the order that the tasks had.
+func unranked(results []time.Duration, from []int) []time.Duration {
+	restored := make([]time.Duration, len(results))
+	for rank, result := range results {
+		restored[from[rank]] = result
 	}
-	return a
+	return restored
 }
 
-// lcm saturates at Unbounded.
-func lcm(a, b time.Duration) time.Duration {
-	if a == Unbounded {
-		return Unbounded
-	}
-	return times(floorDiv(a, gcd(a, b)), b)
-}
-
-// scaleUp returns ⌈d·numerator/denominator⌉, and saturates at Unbounded.
-func scaleUp(d, numerator, denominator time.Duration) time.Duration {
-	high, low := bits.Mul64(uint64(d), uint64(numerator))
-	if high >= uint64(denominator) {
-		return Unbounded
-	}
-	quotient, rest := bits.Div64(high, low, uint64(denominator))
-	if quotient >= uint64(Unbounded) {
-		return Unbounded
-	}
-	return time.Duration(quotient + min(rest, 1))
-}
-
-// exceedsCapacity says exactly whether the utilisation is above 1.
-func exceedsCapacity(tasks []Task) bool { return compareLoad(tasks) > 0 }
-
-// compareLoad compares the utilisation with 1. Fixed point settles all but the
-// closest cases, since a sum of many unlike fractions grows long.
-func compareLoad(tasks []Task) int {
-	const one = 1 << 50
-	var above time.Duration
-	for _, t := range tasks {
-		above = plus(above, scaleUp(t.Cost, one, t.Period))
-	}
-	if above < one {
-		return -1
-	}
-	if above-time.Duration(len(tasks)) > one {
-		return 1
-	}
-	sum := new(big.Rat)
-	for _, t := range tasks {
-		sum.Add(sum, big.NewRat(int64(t.Cost), int64(t.Period)))
-	}
-	return sum.Cmp(big.NewRat(1, 1))
-}
+func unbounded(n int) []time.Duration { return slices.Repeat([]time.Duration{Unbounded}, n) }

@@ -1,0 +1,192 @@
+package timing
+
+import (
+	"math/big"
+	"slices"
+	"time"
+)
+
+// A Processor runs tasks as in chapter 2 of the thesis. Every task needs a
+// period. Under EDF, a deadline counts from when its request was queued.
+type Processor struct {
+	Policy     Policy
+	Preemptive bool
+}
+
+// Responses returns each task's worst time from the start of its period to its end.
+func (p Processor) Responses(tasks []Task) []time.Duration {
+	var responses []time.Duration
+	switch sorted, from := ranked(tasks, p.Policy); {
+	case p.Policy == FCFS:
+		responses = firstCome(tasks)
+	case p.Policy == EDF:
+		responses = p.earliestDeadline(tasks)
+	case p.Preemptive:
+		responses = unranked(preemptive(sorted), from)
+	default:
+		return unranked(nonPreemptive(sorted, 1), from)
+	}
+	for i, task := range tasks {
+		responses[i] = plus(responses[i], task.Jitter)
+	}
+	return responses
+}
+
+// Prove bounds every task. The quicker tests appear as facts; the verdict rests on the response times.
+func (p Processor) Prove(tasks []Task) Proof {
+	proof := Proof{Feasible: true, Utilisation: Utilisation(tasks)}
+	proof.note("policy", "%s", p.Policy)
+	proof.note("busy period", "%s", atMost(BusyPeriod(tasks)))
+	if p.Policy != FCFS {
+		proof.note("utilisation test", "%s", outcome(p.PassesUtilisationTest(tasks)))
+	}
+	if p.Policy == EDF {
+		proof.note("demand test", "%s", outcome(p.PassesDemandTest(tasks)))
+	}
+	responses := p.Responses(tasks)
+	proof.addAll(tasks, responses)
+	if !proof.Feasible {
+		proof.Advice = relaxation(tasks, responses, p.Responses)
+	}
+	return proof
+}
+
+// outcome words a test that is sufficient and not necessary.
+func outcome(passed bool) string {
+	if passed {
+		return "passed"
+	}
+	return "not passed"
+}
+
+// PassesUtilisationTest applies a test that is sufficient but pessimistic:
+// equation 2.1 or 2.5 for fixed priorities, and 2.12 or 2.14 for EDF. It never
+// passes FCFS, jitter, or deadlines other than the periods.
+func (p Processor) PassesUtilisationTest(tasks []Task) bool {
+	sorted, _ := ranked(tasks, RM)
+	var blocking Task // the greatest B/T, as a task
+	for i := 0; i < len(sorted) && !p.Preemptive; i++ {
+		for j, other := range sorted {
+			candidate := Task{Cost: other.Cost, Period: sorted[i].Period}
+			if (j > i || j < i && p.Policy == EDF) && (blocking.Period == 0 || heavier(candidate, blocking)) {
+				blocking = candidate
+			}
+		}
+	}
+	return withinBound(tasks, blocking, p.Policy)
+}
+
+func heavier(a, b Task) bool { return scaleUp(a.Cost, b.Period, a.Period) > b.Cost }
+
+// withinBound compares the utilisation, blocking included, with 1 for EDF and
+// otherwise with n(2^(1/n) − 1), as (1 + U/n)^n ≤ 2.
+func withinBound(tasks []Task, blocking Task, policy Policy) bool {
+	if policy == FCFS || slices.ContainsFunc(tasks, func(t Task) bool { return t.deadline() != t.Period || t.Jitter > 0 }) {
+		return false
+	}
+	n := big.NewInt(int64(len(tasks)))
+	if blocking.Period > 0 {
+		tasks = append(slices.Clone(tasks), blocking)
+	}
+	if overloaded := exceedsCapacity(tasks); overloaded || policy == EDF || len(tasks) == 0 {
+		return !overloaded
+	}
+	// Rounding the terms up keeps the test sufficient and the powers short.
+	const one = 1 << 50
+	var load time.Duration
+	for _, t := range tasks {
+		load += scaleUp(t.Cost, one, t.Period)
+	}
+	denominator := new(big.Int).Mul(n, big.NewInt(one))
+	numerator := new(big.Int).Add(denominator, big.NewInt(int64(load)))
+	numerator.Exp(numerator, n, nil)
+	denominator.Exp(denominator, n, nil)
+	return numerator.Cmp(denominator.Lsh(denominator, 1)) <= 0
+}
+
+// BusyPeriod returns the longest time for which the tasks keep a resource busy (equation 2.20).
+func BusyPeriod(tasks []Task) time.Duration { return newEffort().busyPeriod(tasks) }
+
+func (e *effort) busyPeriod(tasks []Task) time.Duration {
+	if exceedsCapacity(tasks) {
+		return Unbounded
+	}
+	return e.settle(1, len(tasks), func(t time.Duration) time.Duration { return workload(tasks, t) })
+}
+
+// Demand returns the cost of the requests that both come and are due within a
+// window (equation 2.18), counting one that is due at its very end.
+func Demand(tasks []Task, window time.Duration) time.Duration {
+	var sum time.Duration
+	for i := range tasks {
+		sum = plus(sum, times(tasks[i].dueBy(window), tasks[i].Cost))
+	}
+	return sum
+}
+
+// PassesDemandTest says whether EDF meets every deadline, by equation 2.19 or, without pre-emption, 2.22.
+func (p Processor) PassesDemandTest(tasks []Task) bool {
+	work := newEffort()
+	busy := work.busyPeriod(tasks)
+	if busy == Unbounded {
+		return false
+	}
+	for t := range deadlines(tasks, 0, plus(busy, 1)) {
+		if !work.spend(len(tasks)) || plus(Demand(tasks, t), p.blocking(tasks, t)) > t {
+			return false
+		}
+	}
+	return true
+}
+
+// blocking returns the longest task that can be running at time zero although it is due after the deadline.
+func (p Processor) blocking(tasks []Task, deadline time.Duration) time.Duration {
+	var longest time.Duration
+	for i := 0; i < len(tasks) && !p.Preemptive; i++ {
+		if tasks[i].deadline() > deadline {
+			longest = max(longest, tasks[i].Cost)
+		}
+	}
+	return longest
+}
+
+// firstCome bounds a queue in which a request waits for all that came before it.
+func firstCome(tasks []Task) []time.Duration {
+	work := newEffort()
+	worst := work.worstArrival(tasks, work.busyPeriod(tasks), func(a time.Duration) time.Duration {
+		return workload(tasks, a+1)
+	})
+	return slices.Repeat([]time.Duration{worst}, len(tasks))
+}
+
+func (p Processor) earliestDeadline(tasks []Task) []time.Duration {
+	work := newEffort()
+	busy := work.busyPeriod(tasks)
+	responses := make([]time.Duration, len(tasks))
+	for i, task := range tasks {
+		responses[i] = max(task.Cost, work.worstOffset(tasks, i, busy, func(a time.Duration) time.Duration {
+			return p.finish(work, tasks, i, a)
+		}))
+	}
+	return responses
+}
+
+// finish returns when a request of task i that comes at time a ends under EDF (equations 2.24 and 2.28).
+func (p Processor) finish(work *effort, tasks []Task, i int, a time.Duration) time.Duration {
+	own := &tasks[i]
+	deadline := plus(a, own.deadline())
+	// Without pre-emption the recurrence finds the request's start, and what comes at that instant still goes first.
+	ahead, rest, instant := times(own.upTo(a), own.Cost), time.Duration(0), time.Duration(0)
+	if !p.Preemptive {
+		ahead, rest, instant = plus(times(own.upTo(a)-1, own.Cost), p.blocking(tasks, deadline)), own.Cost, 1
+	}
+	return plus(rest, work.settle(ahead, len(tasks), func(t time.Duration) time.Duration {
+		sum := ahead
+		for j := range tasks {
+			if other := &tasks[j]; j != i {
+				sum = plus(sum, times(min(other.before(plus(t, instant)), other.dueBy(deadline)), other.Cost))
+			}
+		}
+		return sum
+	}))
+}

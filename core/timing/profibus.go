@@ -1,0 +1,224 @@
+package timing
+
+import (
+	"fmt"
+	"slices"
+	"time"
+)
+
+// A Profibus is a ring of PROFIBUS masters, as in chapter 5 of the thesis.
+type Profibus struct {
+	// Latency is the time that the token takes round an idle ring, τ.
+	Latency time.Duration
+	// TargetRotation is T_TR.
+	TargetRotation time.Duration
+	// Constrained is the profile in which each master limits its low-priority
+	// traffic, so that it can send all its high-priority requests at every visit.
+	Constrained bool
+	// Gap is the cost of one cycle of gap maintenance, which a master may make at each visit.
+	Gap time.Duration
+	// Masters are in the order in which they get the token.
+	Masters []ProfibusMaster
+}
+
+// A ProfibusMaster is a station that holds the token.
+type ProfibusMaster struct {
+	Name string
+	// Queue orders the high-priority requests. A standard master's is FCFS.
+	Queue Policy
+	// Streams are of high priority. A cost is a whole message cycle, retries included.
+	Streams []Task
+	// LowCost is the longest low-priority message cycle.
+	LowCost time.Duration
+	// LowPerVisit limits those cycles in the constrained profile.
+	LowPerVisit int
+}
+
+func (m ProfibusMaster) longestHigh() (longest time.Duration) {
+	for _, s := range m.Streams {
+		longest = max(longest, s.Cost)
+	}
+	return longest
+}
+
+func (m ProfibusMaster) allHigh() (sum time.Duration) {
+	for _, s := range m.Streams {
+		sum = plus(sum, s.Cost)
+	}
+	return sum
+}
+
+// Lateness returns the most by which the token can exceed T_TR on reaching master k
+// (equation 5.11): one master overruns, and each after it still sends one request.
+func (n Profibus) Lateness(k int) time.Duration {
+	var worst, following time.Duration
+	for back := range n.Masters {
+		m := n.Masters[(k+len(n.Masters)-1-back)%len(n.Masters)]
+		high := m.longestHigh()
+		worst = max(worst, plus(max(high, m.LowCost, n.Gap), following))
+		following = plus(following, high)
+	}
+	return worst
+}
+
+// Cycle returns the longest time between two visits of the token to master k,
+// whatever the low-priority traffic.
+func (n Profibus) Cycle(k int) time.Duration {
+	if n.TargetRotation >= n.Latency {
+		return plus(n.TargetRotation, n.Lateness(k))
+	}
+	// Every token is late. Equation 5.20 would count T_TR here, though the ring takes τ.
+	cycle := n.Latency
+	for _, m := range n.Masters {
+		cycle = plus(cycle, m.longestHigh())
+	}
+	return cycle
+}
+
+// ConstrainedCycle returns the longest rotation in the constrained profile
+// (equation 5.22), and the least T_TR that the profile needs (5.25).
+func (n Profibus) ConstrainedCycle() (cycle, leastTarget time.Duration) {
+	cycle = n.Latency
+	var busiest time.Duration
+	for _, m := range n.Masters {
+		cycle = plus(cycle, m.allHigh(), times(m.LowPerVisit, m.LowCost), n.Gap)
+		busiest = max(busiest, m.allHigh())
+	}
+	return cycle, plus(cycle, busiest)
+}
+
+// streams returns those of all masters, in order.
+func (n Profibus) streams() []Task {
+	var all []Task
+	for _, m := range n.Masters {
+		all = append(all, m.Streams...)
+	}
+	return all
+}
+
+// with returns the network with other times for its streams.
+func (n Profibus) with(streams []Task) Profibus {
+	n.Masters = slices.Clone(n.Masters)
+	for k := range n.Masters {
+		count := len(n.Masters[k].Streams)
+		n.Masters[k].Streams, streams = streams[:count], streams[count:]
+	}
+	return n
+}
+
+// Responses returns the worst response time of each stream, master by master.
+// Where the constrained profile's conditions fail, the bounds of the other still hold.
+func (n Profibus) Responses() []time.Duration {
+	if n.drains() {
+		cycle, _ := n.ConstrainedCycle()
+		return slices.Repeat([]time.Duration{cycle}, len(n.streams()))
+	}
+	var responses []time.Duration
+	work := newEffort()
+	for k, m := range n.Masters {
+		queue := TokenQueue{m.Queue, n.Cycle(k)}
+		responses = append(responses, queue.responses(work, m.Streams, queue.everyRotation)...)
+	}
+	return responses
+}
+
+// drains says that every visit of the token empties the master's queue.
+func (n Profibus) drains() bool {
+	cycle, leastTarget := n.ConstrainedCycle()
+	return n.Constrained && n.TargetRotation >= leastTarget &&
+		!slices.ContainsFunc(n.streams(), func(s Task) bool { return s.Period < plus(cycle, s.Jitter) })
+}
+
+func (n Profibus) feasible() bool { return len(late(n.streams(), n.Responses())) == 0 }
+
+// TargetRange returns the values of T_TR with which the network's profile meets
+// every deadline (equations 5.16 and 5.30), and whether there are any.
+func (n Profibus) TargetRange() (least, most time.Duration, ok bool) {
+	streams := n.streams()
+	if len(streams) == 0 {
+		return 0, Unbounded, true
+	}
+	sorted, _ := ranked(streams, DM)
+	tightest := sorted[0].deadline()
+	if n.Constrained {
+		var cycle time.Duration
+		cycle, n.TargetRotation = n.ConstrainedCycle()
+		return n.TargetRotation, plus(tightest, n.TargetRotation-cycle), n.drains() && n.feasible()
+	}
+	if n.TargetRotation = 0; !n.feasible() {
+		return 0, 0, false
+	}
+	for tooLong := tightest; tooLong-most > 1; {
+		if n.TargetRotation = most + (tooLong-most)/2; n.feasible() {
+			most = n.TargetRotation
+		} else {
+			tooLong = n.TargetRotation
+		}
+	}
+	return 0, most, true
+}
+
+// Prove bounds every high-priority stream.
+func (n Profibus) Prove() Proof {
+	streams, responses := n.streams(), n.Responses()
+	p := Proof{Feasible: true, Utilisation: Utilisation(streams)}
+	p.addAll(streams, responses)
+	p.note("T_TR", "%s", Format(n.TargetRotation))
+	n.noteProfiles(&p)
+	for k := 0; k < len(n.Masters) && !n.drains(); k++ {
+		m := n.Masters[k]
+		p.note("master "+m.Name, "%s queue, token lateness %s, token cycle %s",
+			m.Queue, atMost(n.Cycle(k)-n.TargetRotation), atMost(n.Cycle(k)))
+	}
+	if !p.Feasible {
+		p.Advice = n.advise(streams, responses)
+	}
+	return p
+}
+
+func (n Profibus) noteProfiles(p *Proof) {
+	cycle, leastTarget := n.ConstrainedCycle()
+	switch {
+	case n.drains():
+		p.note("profile", "constrained, token cycle %s", atMost(cycle))
+	case n.Constrained:
+		p.note("profile", "unconstrained, as the constrained one needs a T_TR of %s and periods of %s or more", atMost(leastTarget), atMost(cycle))
+	default:
+		p.note("profile", "unconstrained")
+	}
+	n.Constrained = false
+	p.note("T_TR range, unconstrained", "%s", n.rangeText())
+	if !slices.ContainsFunc(n.Masters, func(m ProfibusMaster) bool { return m.LowCost > 0 && m.LowPerVisit == 0 }) {
+		n.Constrained = true
+		p.note("T_TR range, constrained", "%s", n.rangeText())
+	}
+}
+
+func (n Profibus) rangeText() string {
+	least, most, ok := n.TargetRange()
+	switch {
+	case !ok && n.Constrained:
+		cycle, _ := n.ConstrainedCycle()
+		return fmt.Sprintf("none: it takes a T_TR of %s, and deadlines of %s or more", atMost(least), atMost(cycle))
+	case !ok:
+		return "none"
+	case most == Unbounded:
+		return "any"
+	case n.Constrained:
+		return fmt.Sprintf("%s to %s", Format(least), Format(most))
+	default:
+		return fmt.Sprintf("0s to %s; low-priority traffic needs more than %s", Format(most.Truncate(time.Microsecond)), Format(n.Latency))
+	}
+}
+
+func (n Profibus) advise(streams []Task, responses []time.Duration) []string {
+	advice := relaxation(streams, responses, func(changed []Task) []time.Duration { return n.with(changed).Responses() })
+	if least, most, ok := n.TargetRange(); ok {
+		target := most.Truncate(time.Microsecond)
+		if n.Constrained {
+			target = least
+		}
+		advice = append(advice, fmt.Sprintf("Or keep the streams, and set target_rotation to %s.", Format(target)))
+	}
+	return advice
+}

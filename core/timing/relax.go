@@ -1,0 +1,92 @@
+package timing
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"time"
+)
+
+// An analysis returns the response time of each task.
+type analysis func([]Task) []time.Duration
+
+// late returns the indexes of the tasks that can miss their deadlines.
+func late(tasks []Task, responses []time.Duration) []int {
+	var found []int
+	for i, task := range tasks {
+		if task.Period > 0 && responses[i] > task.deadline() {
+			found = append(found, i)
+		}
+	}
+	return found
+}
+
+// relaxation says who is late, and advises periods and deadlines that the same analysis accepts.
+func relaxation(tasks []Task, responses []time.Duration, analyse analysis) []string {
+	var names []string
+	for _, i := range late(tasks, responses) {
+		names = append(names, tasks[i].Name)
+	}
+	advice := []string{fmt.Sprintf("These can miss their deadlines: %s.", some(names))}
+	if relaxed := relax(tasks, responses, analyse); relaxed != nil {
+		advice = append(advice, changes(tasks, relaxed))
+	}
+	return advice
+}
+
+// relax returns the tasks with times long enough for every deadline to be met, or nil if it finds none.
+func relax(tasks []Task, responses []time.Duration, analyse analysis) []Task {
+	const rounds = 24
+	tasks = slices.Clone(tasks)
+	for round := range rounds {
+		missing := late(tasks, responses)
+		if len(missing) == 0 {
+			return tasks
+		}
+		if slices.ContainsFunc(missing, func(i int) bool { return responses[i] == Unbounded }) {
+			shed(tasks, missing, round)
+		} else {
+			for _, i := range missing {
+				allow(&tasks[i], roundTime(responses[i]))
+			}
+		}
+		responses = analyse(tasks)
+	}
+	return nil
+}
+
+// allow gives a task so long to answer.
+func allow(task *Task, response time.Duration) {
+	task.Period = max(task.Period, response)
+	if task.Deadline != 0 {
+		task.Deadline = response
+	}
+}
+
+// shed takes load off an overloaded resource. The most frequent tasks give way
+// first, since a floor under the periods changes the fewest.
+func shed(tasks []Task, missing []int, round int) {
+	const target = 0.9
+	floor := Unbounded
+	for _, i := range missing {
+		floor = min(floor, tasks[i].Period)
+	}
+	if Utilisation(tasks) <= target {
+		// The resource serves less than its whole time, and only trying shows how much.
+		raise(tasks, roundTime(times(1+round/2, plus(floor, floor/2))))
+		return
+	}
+	floor = 1
+	for Utilisation(tasks) > target && floor < math.MaxInt64/2 {
+		floor = roundTime(floor + 1)
+		raise(tasks, floor)
+	}
+}
+
+func raise(tasks []Task, floor time.Duration) {
+	for i := range tasks {
+		if tasks[i].Period > 0 {
+			tasks[i].Period = max(tasks[i].Period, floor)
+		}
+	}
+}

@@ -1,0 +1,253 @@
+package timing
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+)
+
+// The search for periods that fit. It proposes many by rules of thumb, and
+// builds the tables of the least drastic until one works.
+
+const (
+	maxTrials = 24
+	// longestPeriod is the longest that is worth advising.
+	longestPeriod = 24 * time.Hour
+)
+
+// A class is the polls that share a period. Advice moves them together.
+type class struct {
+	period, cost time.Duration
+	polls        int
+}
+
+// A proposal has a period for each class.
+type proposal []time.Duration
+
+type search struct {
+	table   *Table
+	classes []class
+	longest time.Duration // of the polls
+}
+
+// remedy returns a table with other periods that fits accepts, or nil.
+func (t *Table) remedy(fits func(*Table) bool) *Table {
+	s := search{table: t, longest: t.longestPoll()}
+	for _, l := range t.lanes {
+		if len(s.classes) == 0 || s.classes[len(s.classes)-1].period != l.period {
+			s.classes = append(s.classes, class{period: l.period})
+		}
+		c := &s.classes[len(s.classes)-1]
+		c.cost, c.polls = plus(c.cost, times(len(l.polls), l.cost)), c.polls+len(l.polls)
+	}
+	if len(s.classes) == 0 {
+		return nil
+	}
+	for _, p := range s.best(s.proposals(), maxTrials) {
+		if changed := s.apply(p); fits(changed) {
+			return changed
+		}
+	}
+	// Periods that each divide the next fit as soon as the shortest is long enough.
+	for floor := roundTime(max(s.classes[0].period, s.longest)); floor <= longestPeriod; floor = roundTime(floor + floor/2 + 1) {
+		if p := s.snapped(floor, powerOfTwo); s.plausible(p) {
+			if changed := s.apply(p); fits(changed) {
+				return changed
+			}
+		}
+	}
+	return nil
+}
+
+func (s *search) proposals() []proposal {
+	asked := s.each(func(period time.Duration) time.Duration { return period })
+	nearby := s.nearby()
+	all := slices.Clone(nearby)
+	orderly := slices.DeleteFunc(nearby, func(p proposal) bool { return !s.orderly(p) })
+	for _, base := range append(s.leastDrastic(orderly, 2), asked) {
+		all = append(all, s.oneSlower(base)...)
+		all = append(all, s.allSlower(base)...)
+	}
+	return all
+}
+
+func (s *search) each(change func(period time.Duration) time.Duration) proposal {
+	p := make(proposal, len(s.classes))
+	for i, c := range s.classes {
+		p[i] = change(c.period)
+	}
+	return p
+}
+
+// nearby moves the periods onto grids that are at least as coarse as the longest poll.
+func (s *search) nearby() []proposal {
+	shortest := max(s.classes[0].period, s.longest)
+	var all []proposal
+	for _, around := range [...]time.Duration{shortest, time.Duration(roundBelow(int64(shortest))), roundTime(shortest)} {
+		for _, parts := range [...]time.Duration{1, 2, 4, 5, 10} {
+			if grid := around / parts; around%parts == 0 && grid >= s.longest {
+				all = append(all, s.snapped(grid, smooth), s.snapped(grid, round))
+			}
+		}
+	}
+	return all
+}
+
+// A snap returns the allowed multiples of a grid that lie next below and above n.
+type snap func(n int64) (below, above int64)
+
+func round(n int64) (below, above int64) { return roundBelow(n), roundAbove(n + 1) }
+
+// smooth also allows what has no prime factor above 5, such as the seconds in an hour.
+func smooth(n int64) (below, above int64) {
+	below, above = round(n)
+	if isSmooth(n) {
+		below = n
+	}
+	if isSmooth(n + 1) {
+		above = n + 1
+	}
+	return below, above
+}
+
+func isSmooth(n int64) bool {
+	for _, prime := range [...]int64{2, 3, 5} {
+		for n%prime == 0 {
+			n /= prime
+		}
+	}
+	return n == 1
+}
+
+func powerOfTwo(n int64) (below, above int64) {
+	for below = 1; below <= n/2; {
+		below *= 2
+	}
+	return below, 2 * below
+}
+
+func (s *search) snapped(grid time.Duration, to snap) proposal {
+	return s.each(func(period time.Duration) time.Duration {
+		below, above := to(max(floorDiv(period, grid), 1))
+		shorter, longer := times(below, grid), times(above, grid)
+		if period-shorter < longer-period || longer > longestPeriod {
+			return shorter
+		}
+		return longer
+	})
+}
+
+// oneSlower lengthens the period of a single class: one of the heaviest, or the slowest.
+func (s *search) oneSlower(base proposal) []proposal {
+	share := func(i int) float64 { return float64(s.classes[i].cost) / float64(base[i]) }
+	heaviest := order(len(base), func(i, j int) int { return cmp.Compare(share(j), share(i)) })
+	load := Utilisation(s.tasks(base))
+	var all []proposal
+	for _, i := range append(heaviest[:min(3, len(base))], len(base)-1) {
+		left := 1 - (load - share(i))
+		if left <= 0 {
+			continue
+		}
+		least := max(float64(base[i]+1), float64(s.classes[i].cost)/left)
+		grid := s.gridWithout(base, i)
+		for _, n := range roundSteps(least / float64(grid)) {
+			p := slices.Clone(base)
+			p[i] = times(n, grid)
+			all = append(all, p)
+		}
+	}
+	return all
+}
+
+// gridWithout returns the step in which the period of class i may move.
+func (s *search) gridWithout(base proposal, i int) time.Duration {
+	if len(base) == 1 {
+		return time.Microsecond
+	}
+	var others time.Duration
+	for j, period := range base {
+		if j != i {
+			others = gcd(others, period)
+		}
+	}
+	if all := gcd(others, base[i]); all >= s.longest {
+		return all
+	}
+	return others
+}
+
+// allSlower multiplies every period by the same whole number.
+func (s *search) allSlower(base proposal) []proposal {
+	var all []proposal
+	for _, n := range roundSteps(max(2, Utilisation(s.tasks(base)))) {
+		p := slices.Clone(base)
+		for i := range p {
+			p[i] = times(n, p[i])
+		}
+		all = append(all, p)
+	}
+	return all
+}
+
+// roundSteps returns a few round numbers from least upwards, in growing strides.
+func roundSteps(least float64) []int64 {
+	n := roundAbove(int64(math.Ceil(min(least, 1e15))))
+	next := roundAbove(n + 1)
+	return []int64{n, next, roundAbove(next + 1), roundAbove(2 * next), roundAbove(4 * next)}
+}
+
+func (s *search) tasks(p proposal) []Task {
+	tasks := make([]Task, len(p))
+	for i, period := range p {
+		tasks[i] = Task{Cost: s.classes[i].cost, Period: period}
+	}
+	return tasks
+}
+
+// orderly says that the cycles themselves are no obstacle.
+func (s *search) orderly(p proposal) bool {
+	microcycle, _, provable := cycles(slices.Sorted(slices.Values(p)))
+	return provable && microcycle >= s.longest
+}
+
+func (s *search) plausible(p proposal) bool {
+	return slices.Max(p) <= longestPeriod && Utilisation(s.tasks(p)) < 1+1e-9 && s.orderly(p)
+}
+
+func (s *search) best(all []proposal, n int) []proposal {
+	return s.leastDrastic(slices.DeleteFunc(all, func(p proposal) bool { return !s.plausible(p) }), n)
+}
+
+// leastDrastic returns the n different proposals that change least.
+func (s *search) leastDrastic(all []proposal, n int) []proposal {
+	const perEdit = 0.05
+	distances := make([]float64, len(all))
+	for i, p := range all {
+		for j, c := range s.classes {
+			if p[j] != c.period {
+				distances[i] += (perEdit + math.Abs(math.Log(float64(p[j])/float64(c.period)))) * math.Sqrt(float64(c.polls))
+			}
+		}
+	}
+	var chosen []proposal
+	for _, i := range order(len(all), func(i, j int) int { return cmp.Compare(distances[i], distances[j]) }) {
+		if len(chosen) < n && !slices.ContainsFunc(chosen, func(p proposal) bool { return slices.Equal(p, all[i]) }) {
+			chosen = append(chosen, all[i])
+		}
+	}
+	return chosen
+}
+
+func (s *search) apply(p proposal) *Table {
+	polls := slices.Clone(s.table.polls)
+	for i := range polls {
+		at, found := slices.BinarySearchFunc(s.classes, polls[i].Period, func(c class, period time.Duration) int {
+			return cmp.Compare(c.period, period)
+		})
+		if found {
+			polls[i].Period = p[at]
+		}
+	}
+	return NewTable(polls, s.table.policy, s.table.command)
+}
