@@ -23,8 +23,10 @@ func (d *decoder) entries(node *yaml.Node, list []entry) []entry {
 	var merges []*yaml.Node
 	for i := 0; i+1 < len(node.Content); i += 2 {
 		key, value := node.Content[i], node.Content[i+1]
-		if whole, split := splitAtComma(node, i); split {
-			value, i = whole, i+2
+		for node.Style&yaml.FlowStyle != 0 && i+3 < len(node.Content) && cutAtComma(value, node.Content[i+2], node.Content[i+3]) {
+			whole := *value
+			whole.Value += "," + node.Content[i+2].Value
+			value, i = &whole, i+2
 		}
 		switch {
 		case key.Kind != yaml.ScalarNode:
@@ -55,31 +57,27 @@ func (d *decoder) entries(node *yaml.Node, list []entry) []entry {
 	return list
 }
 
-// splitAtComma rejoins the value after the key at i if YAML cut it in two:
+// cutAtComma reports whether YAML took the end of a number for the next key:
 // it reads {scale: 0,5} as a scale of 0 and a key 5.
-func splitAtComma(node *yaml.Node, i int) (*yaml.Node, bool) {
-	if node.Style&yaml.FlowStyle == 0 || i+3 >= len(node.Content) || !isEmpty(node.Content[i+3]) {
-		return nil, false
-	}
-	before, after := node.Content[i+1], node.Content[i+2]
-	whole := *before
-	whole.Value += "," + after.Value
-	return &whole, before.Style == 0 && before.Line == after.Line && decimalComma.MatchString(whole.Value)
+func cutAtComma(value, nextKey, nextValue *yaml.Node) bool {
+	return isEmpty(nextValue) && value.Style == 0 && value.Line == nextKey.Line &&
+		decimalComma.MatchString(value.Value+","+nextKey.Value)
 }
 
 // A filling is one struct on its way to being filled.
 type filling struct {
 	*group
-	into  reflect.Value
-	at    core.Origin
-	given []*yaml.Node // each field's key, if it has been met
-	bad   []string     // the keys that have no usable value
+	into   reflect.Value
+	inline bool // written as {…}
+	at     core.Origin
+	given  []*yaml.Node // each field's key, if it has been met
+	bad    []string     // the keys that have no usable value
 }
 
 func (d *decoder) group(node *yaml.Node, v reflect.Value, f *field) bool {
 	g := groupOf(v.Type())
 	var keys [32]*yaml.Node
-	fill := filling{group: g, into: v, at: core.Origin{File: d.file, Line: node.Line}}
+	fill := filling{group: g, into: v, inline: node.Style&yaml.FlowStyle != 0, at: core.Origin{File: d.file, Line: node.Line}}
 	fill.given = slices.Grow(keys[:0], len(g.fields))[:len(g.fields)]
 
 	_, switchable := g.byKey["enabled"]
@@ -143,19 +141,19 @@ func (d *decoder) unknownKey(fill *filling, e entry) {
 		return
 	}
 	near := nearest(e.name, fill.keys)
+	if end := strings.IndexAny(e.name, ": ="); end > 0 && isEmpty(e.value) {
+		near = nearest(e.name[:end], fill.keys)
+	}
 	switch {
-	case isEmpty(e.value) && e.value.Value == "" && near == "":
+	case isEmpty(e.value) && fill.inline && near == "":
 		// This may be the tail of a secret, so it is not shown.
 		d.errorf(e.key, "an unknown key with no value, at column %d; put a space after each colon, and quotes around text that holds a comma", e.key.Column)
-		if name, _, glued := strings.Cut(e.name, ":"); glued {
-			fill.bad = append(fill.bad, name)
-		}
 		return
 	case near == "":
 		d.errorf(e.key, "unknown key %s; the keys here are %s", describe(e.key), strings.Join(fill.keys, ", "))
 		return
-	case strings.Contains(e.name, ":"):
-		d.errorf(e.key, "%s needs a space after its colon", near)
+	case isEmpty(e.value) && strings.ContainsAny(e.name, ": ="):
+		d.errorf(e.key, "%s needs a colon and a space before its value", near)
 	default:
 		d.errorf(e.key, "unknown key %s; did you mean %q?", describe(e.key), near)
 	}

@@ -73,6 +73,9 @@ func (d *decoder) scalar(node *yaml.Node, v reflect.Value, f *field) bool {
 	if node.Kind != yaml.ScalarNode {
 		return d.errorf(node, "%s takes one value, not %s; put text that starts with [ or { in quotes", f.key, shape(node))
 	}
+	if isEmpty(node) && f.secret {
+		return d.errorf(node, "%s has no value; put text that starts with # or & in quotes", f.key)
+	}
 	if isEmpty(node) && (v.Kind() != reflect.String || f.required || f.fallback != nil || len(f.oneOf) > 0) {
 		return d.errorf(node, "%s has no value", f.key)
 	}

@@ -11,7 +11,9 @@
 package dbcfile
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
@@ -25,7 +27,7 @@ const (
 	maxSignals        = 250_000
 	maxMessageSignals = 8192
 	maxRanges         = 1024 // that select one signal
-	maxWarnings       = 1000 // the rest are counted
+	maxWarnings       = 1000 // the rest are counted, but a skipped message is always named
 )
 
 // A File is what a DBC file describes.
@@ -62,8 +64,8 @@ func (m *message) spoil(line int, format string, args ...any) {
 
 type reader struct {
 	path     string
-	problems *core.Problems
-	warnings int
+	warnings core.Problems
+	unlisted int // warnings past the limit
 
 	messages []*message
 	byID     map[canframe.ID][]*message
@@ -78,7 +80,7 @@ type reader struct {
 // Read interprets the contents of the DBC file at path. Only a file that is no
 // DBC, or is past a limit, adds more than warnings to problems.
 func Read(path string, data []byte, problems *core.Problems) File {
-	r := &reader{path: path, problems: problems, byID: map[canframe.ID][]*message{}, tables: map[string]map[int64]string{}}
+	r := &reader{path: path, byID: map[canframe.ID][]*message{}, tables: map[string]map[int64]string{}}
 	text := string(userfile.Text(data))
 	if !looksLikeDBC(text) {
 		problems.Errorf(r.at(0), "this is not a DBC file: it has no statement such as VERSION, BU_ or BO_")
@@ -95,7 +97,16 @@ func Read(path string, data []byte, problems *core.Problems) File {
 	for s := range statements(text) {
 		r.annotate(s)
 	}
-	return r.finish()
+	file := r.finish()
+	slices.SortStableFunc(r.warnings, func(a, b core.Problem) int { return cmp.Compare(a.At.Line, b.At.Line) })
+	*problems = append(*problems, r.warnings...)
+	if r.unlisted > 0 {
+		problems.Warnf(r.at(0), "%d more warnings are not shown; none is of a skipped message", r.unlisted)
+	}
+	if len(file.Messages) == 0 {
+		problems.Warnf(r.at(0), "the file describes no message that can be decoded")
+	}
+	return file
 }
 
 func looksLikeDBC(text string) bool {
@@ -156,7 +167,7 @@ func (r *reader) finish() (file File) {
 		r.applyAttributes(m)
 		r.settle(m)
 		if m.fault != nil {
-			r.warnf(m.fault.line, "message %s is skipped: %s", shown(m.Name), m.fault.cause)
+			r.warnings.Warnf(r.at(m.fault.line), "message %s is skipped: %s", shown(m.Name), m.fault.cause)
 			file.Skipped = append(file.Skipped, m.Message)
 			continue
 		}
@@ -164,21 +175,17 @@ func (r *reader) finish() (file File) {
 		file.Messages = append(file.Messages, m.Message)
 	}
 	r.spellMessages(file.Messages)
-	if r.warnings > maxWarnings {
-		r.problems.Warnf(r.at(0), "%d more warnings are not shown; %d messages are skipped in all", r.warnings-maxWarnings, len(file.Skipped))
-	}
-	if len(file.Messages) == 0 {
-		r.problems.Warnf(r.at(0), "the file describes no message that can be decoded")
-	}
 	return file
 }
 
 func (r *reader) at(line int) core.Origin { return core.Origin{File: r.path, Line: line} }
 
 func (r *reader) warnf(line int, format string, args ...any) {
-	if r.warnings++; r.warnings <= maxWarnings {
-		r.problems.Warnf(r.at(line), format, args...)
+	if len(r.warnings) >= maxWarnings {
+		r.unlisted++
+		return
 	}
+	r.warnings.Warnf(r.at(line), format, args...)
 }
 
 // shown makes the file's text fit for a warning.

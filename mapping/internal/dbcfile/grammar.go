@@ -50,7 +50,7 @@ func (c *cleaned) addNumber(i int) {
 	t := c.token(i)
 	if t.kind != word {
 		c.addName(i)
-	} else if number, ok := parseNumber(t.text); ok {
+	} else if number, ok := parseNumber(t.text); ok && math.Abs(number) < math.MaxFloat64 {
 		c.add(strconv.FormatFloat(number, 'g', -1, 64))
 	} else {
 		c.add("?")

@@ -1,0 +1,48 @@
+package userfile
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestText(t *testing.T) {
+	for _, saved := range []string{
+		"a°\n€",
+		"\xef\xbb\xbfa°\r\n€\x1a",
+		"a°\r€",
+		"a\xb0\n\x80",
+		"a°\n\x80", // edited in two editors
+		"\xff\xfea\x00\xb0\x00\r\x00\n\x00\xac\x20",
+		"\xfe\xff\x00a\x00\xb0\x00\n\x20\xac",
+		"a\x00\xb0\x00\n\x00\xac\x20",
+		"\x00a\x00\xb0\x00\n\x20\xac",
+		"\xff\xfe\x00\x00a\x00\x00\x00\xb0\x00\x00\x00\n\x00\x00\x00\xac\x20\x00\x00",
+	} {
+		if got := string(Text([]byte(saved))); got != "a°\n€" {
+			t.Errorf("Text(%q) = %q", saved, got)
+		}
+	}
+}
+
+func TestReadStopsAtTheLimit(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "big")
+	if err := os.WriteFile(path, nil, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	for size, fits := range map[int64]bool{MaxSize: true, MaxSize + 1: false} {
+		if err := os.Truncate(path, size); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := Read(path); (err == nil) != fits {
+			t.Errorf("%d bytes: %v", size, err)
+		}
+	}
+}
+
+func TestExcerpt(t *testing.T) {
+	if got := Excerpt("\x1b[2J" + strings.Repeat("é", 100)); got != "\ufffd[2J"+strings.Repeat("é", 56)+"…" {
+		t.Errorf("got %q", got)
+	}
+}
