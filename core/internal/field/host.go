@@ -90,7 +90,7 @@ func (h *host) takeCommand(record []byte) {
 	m.Decode(record)
 	h.bus.LastTicket.Store(m.Ticket)
 	if len(h.free) == 0 { // commands of an earlier uplink process are still under way
-		h.answer(m.Ticket, core.Result{Outcome: core.Rejected, Reason: "the bus's command queue is full"})
+		h.answer(m.Ticket, core.Result{Outcome: core.Rejected, Reason: "the command queue is full"})
 		return
 	}
 	command := core.Command{Op: m.Op, Value: m.Value, Urgent: m.Flag, Expires: m.Time}

@@ -1,0 +1,40 @@
+package station
+
+import (
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/api"
+)
+
+// Catalog implements uplink.Gateway. It is made anew each time, as it is large and seldom wanted.
+func (s *Station) Catalog() []byte {
+	c := s.Config
+	catalog := api.Catalog{Name: c.Name, Label: c.Label, Variables: make([]api.Variable, len(c.Variables)), Methods: make([]api.Method, len(c.Methods))}
+	for i, v := range c.Variables {
+		catalog.Variables[i] = Describe(v)
+	}
+	for i, m := range c.Methods {
+		catalog.Methods[i] = api.Method{Name: m.Path, Label: m.Label, Argument: m.Argument.String(), Returns: m.Returns.String()}
+	}
+	return mustMarshal(catalog)
+}
+
+// Describe returns a variable's entry in the catalog.
+func Describe(v *core.Variable) api.Variable {
+	entry := api.Variable{
+		Name: v.Path, Label: v.Label, Type: v.Type.String(), Unit: v.Unit, Access: "read",
+		Min: v.Min, Max: v.Max, Follows: v.Follows,
+	}
+	if v.Scaled() {
+		entry.Scale, entry.Offset = v.Scale, v.Offset
+	}
+	if v.Period > 0 {
+		entry.Period = v.Period.String()
+	}
+	switch {
+	case v.WriteOnly:
+		entry.Access = "write"
+	case v.Writable && v.Source == nil:
+		entry.Access = "read-write"
+	}
+	return entry
+}

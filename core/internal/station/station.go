@@ -1,0 +1,99 @@
+// Package station is the uplink process's view of the field: the latest values,
+// the status, the catalog and the way in for commands. Sessions and the console
+// share one Station.
+package station
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/command"
+	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+)
+
+// A Station implements uplink.Gateway. It is safe for concurrent use.
+type Station struct {
+	Config *core.Config
+	Region *shm.Region
+
+	boot    string
+	desk    *command.Desk
+	events  eventLog
+	uplinks atomic.Pointer[func() []uplink.Health]
+	scratch sync.Pool
+}
+
+// New returns a Station that takes commands once it is Run.
+func New(config *core.Config, region *shm.Region, log zerolog.Logger) *Station {
+	return &Station{
+		Config: config, Region: region, boot: region.Boot(),
+		desk:    command.NewDesk(config, region, log),
+		events:  eventLog{config: config, log: log, writes: map[int]*writeLog{}},
+		scratch: sync.Pool{New: func() any { return shm.NewScratch() }},
+	}
+}
+
+// ShowUplinks gives the status its source for the uplinks, which are made after the Station.
+func (s *Station) ShowUplinks(health func() []uplink.Health) { s.uplinks.Store(&health) }
+
+// Run logs the buses' events and handles commands until ctx ends.
+func (s *Station) Run(ctx context.Context) {
+	var desk sync.WaitGroup
+	desk.Go(func() { s.desk.Run(ctx) })
+	defer desk.Wait()
+	for {
+		stopping := ctx.Err() != nil
+		s.Region.NewsBell.Arm()
+		s.desk.Notice()
+		for _, bus := range s.Region.Buses {
+			bus.Events.Drain(int(bus.Events.Size()), s.events.write)
+		}
+		if stopping {
+			return
+		}
+		s.Region.NewsBell.Wait(ctx, time.Second)
+	}
+}
+
+// Submit implements uplink.Gateway.
+func (s *Station) Submit(request uplink.Request, answer func(result []byte)) {
+	s.desk.Submit(request, answer)
+}
+
+// read passes a table's entry to use, which must not keep its memory.
+func (s *Station) read(table shm.Table, id int, use func(*shm.Entry)) {
+	scratch, _ := s.scratch.Get().(*shm.Scratch)
+	defer s.scratch.Put(scratch)
+	entry := shm.Entry{ID: id}
+	if table.Has(id) {
+		table.Get(id, &entry, scratch)
+	}
+	use(&entry)
+}
+
+// Latest implements uplink.Gateway.
+func (s *Station) Latest(v *core.Variable) (latest sample.Sample) {
+	s.read(s.Region.Variables, v.ID, func(e *shm.Entry) {
+		e.Value.Data = append([]byte(nil), e.Value.Data...)
+		latest.SetEntry(v, s.boot, e)
+	})
+	if v.WriteOnly {
+		latest.Reason = "the variable is only written, never read"
+	} else if latest.Seq == 0 {
+		latest.Reason = "no value has arrived yet"
+	}
+	return latest
+}
+
+// Lost implements uplink.Gateway.
+func (s *Station) Lost(d *core.Device) (reason string) {
+	s.read(s.Region.Links, d.ID, func(e *shm.Entry) { reason = string(e.Reason) })
+	return reason
+}

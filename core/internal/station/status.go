@@ -1,0 +1,133 @@
+package station
+
+import (
+	"encoding/json"
+	"strconv"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+	"github.com/fieldbridge/fieldbridge/internal/api"
+)
+
+// A Status is the state of the whole gateway.
+type Status struct {
+	State       string          `json:"state"`
+	Name        string          `json:"name"`
+	Version     string          `json:"version"`
+	Boot        string          `json:"boot"`
+	Time        string          `json:"time"`
+	Uptime      int64           `json:"uptime_s"`
+	DevicesLost int             `json:"devices_lost"`
+	Buses       []api.Bus       `json:"buses"`
+	Uplinks     []uplink.Health `json:"uplinks"`
+	Processes   api.Processes   `json:"processes"`
+}
+
+// maxTopicDevices keeps the status topic well under brokers' payload limits.
+// A gateway with more devices lists only that many lost ones there.
+const maxTopicDevices = 256
+
+// Status implements uplink.Gateway.
+func (s *Station) Status(online bool) []byte {
+	if !online {
+		// No time: this is also the will, which is written long before it is sent.
+		return mustMarshal(map[string]string{"state": "offline", "name": s.Config.Name, "boot": s.boot})
+	}
+	status := s.Snapshot()
+	if len(s.Config.Devices) > maxTopicDevices {
+		room := maxTopicDevices
+		for i := range status.Buses {
+			var lost []api.Device
+			for _, d := range status.Buses[i].Devices {
+				if d.Reason != "" && room > 0 {
+					lost, room = append(lost, d), room-1
+				}
+			}
+			status.Buses[i].Devices = lost
+		}
+	}
+	return mustMarshal(status)
+}
+
+// Snapshot returns the whole status.
+func (s *Station) Snapshot() Status {
+	r := s.Region
+	status := Status{
+		State: "online", Name: s.Config.Name, Version: api.Version(), Boot: s.boot,
+		Time: formatTime(time.Now()), Uptime: int64(core.Now().Sub(r.Started()).Seconds()),
+		Uplinks: []uplink.Health{},
+		Processes: api.Processes{
+			FieldRestarts: r.FieldRestarts.Load(), UplinkRestarts: r.UplinkRestarts.Load(),
+			FieldAllocations: r.FieldAllocations.Load(), FieldCollections: r.FieldCollections.Load(),
+		},
+	}
+	if health := s.uplinks.Load(); health != nil {
+		status.Uplinks = append(status.Uplinks, (*health)()...)
+	}
+	for _, plan := range s.Config.Buses {
+		bus := s.busStatus(plan)
+		status.Buses = append(status.Buses, bus)
+		for _, d := range bus.Devices {
+			if d.Reason != "" {
+				status.DevicesLost++
+			}
+		}
+	}
+	return status
+}
+
+func (s *Station) busStatus(plan *core.Plan) api.Bus {
+	shared := s.Region.Buses[plan.Index]
+	lateness := shared.Lateness.Distribution()
+	metrics := map[*core.Device]api.Metrics{}
+	for _, m := range plan.Metrics {
+		if metrics[m.Device] == nil {
+			metrics[m.Device] = api.Metrics{}
+		}
+		metrics[m.Device][m.Name] = formatMetric(m)
+	}
+	bus := api.Bus{
+		Name: plan.Bus.Name, Type: plan.Bus.Type, Running: shared.Running.Load(), Realtime: shared.Realtime.Load(),
+		Lateness: api.Lateness{
+			P50: lateness.Quantile(0.5), P99: lateness.Quantile(0.99), P999: lateness.Quantile(0.999),
+			Max: lateness.Quantile(1), Count: lateness.Count(),
+		},
+		Lost: shared.Lost.Load(), Unreported: shared.Unreported.Load(), Rests: shared.Rests.Load(), Metrics: metrics[nil],
+	}
+	for _, d := range plan.Devices {
+		device := api.Device{Name: d.Name, State: "unknown", Metrics: metrics[d]}
+		s.read(s.Region.Links, d.ID, func(e *shm.Entry) {
+			if e.Time == 0 {
+				return
+			}
+			device.State, device.Reason, device.Since = "lost", string(e.Reason), formatTime(time.Unix(0, e.Time))
+			if e.Quality == core.Good {
+				device.State = "online"
+			}
+		})
+		bus.Devices = append(bus.Devices, device)
+	}
+	return bus
+}
+
+func formatMetric(m *core.Metric) json.RawMessage {
+	value := m.Load()
+	if value >= 0 && value < int64(len(m.States)) {
+		return sample.AppendString(nil, m.States[value])
+	}
+	return strconv.AppendInt(nil, value, 10)
+}
+
+func formatTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000000Z") }
+
+// mustMarshal is for documents that hold nothing that JSON cannot.
+func mustMarshal[T any](document T) []byte {
+	text, err := json.Marshal(document)
+	if err != nil {
+		panic(err)
+	}
+	return text
+}
