@@ -65,8 +65,7 @@ const maxExact = 1 << 53
 
 // scaleExactly scales an integer in decimal fixed point, where the numbers allow.
 func scaleExactly(raw Value, scale, offset float64) (Value, bool) {
-	number := int64(raw.Bits)
-	if raw.Kind != KindInt && (raw.Kind != KindUint || number < 0) {
+	if raw.Kind != KindInt && raw.Kind != KindUint {
 		return Value{}, false
 	}
 	for unit := 1.0; unit <= 1e15; unit *= 10 {
@@ -77,24 +76,30 @@ func scaleExactly(raw Value, scale, offset float64) (Value, bool) {
 		if math.Abs(wholeScale) > maxExact || math.Abs(wholeOffset) > maxExact {
 			break
 		}
-		high, low := bits.Mul64(magnitude(number), uint64(math.Abs(wholeScale)))
-		if high != 0 || low > math.MaxInt64-maxExact {
-			break
-		}
-		result := number*int64(wholeScale) + int64(wholeOffset)
+		result, fits := multiplyAdd(raw, int64(wholeScale), int64(wholeOffset))
 		if unit == 1 {
-			return IntValue(result), true
+			return result, fits
 		}
-		return Float64Value(float64(result) / unit), magnitude(result) <= maxExact
+		return Float64Value(result.Float() / unit), fits && math.Abs(result.Float()) < maxExact
 	}
 	return Value{}, false
 }
 
-func magnitude(i int64) uint64 {
-	if i < 0 {
-		return -uint64(i)
+// multiplyAdd works in 128 bits, and reports whether the result fits an int64 or a uint64.
+func multiplyAdd(raw Value, factor, addend int64) (Value, bool) {
+	high, low := bits.Mul64(raw.Bits, uint64(factor))
+	if raw.Kind == KindInt && int64(raw.Bits) < 0 {
+		high -= uint64(factor)
 	}
-	return uint64(i)
+	if factor < 0 {
+		high -= raw.Bits
+	}
+	low, carry := bits.Add64(low, uint64(addend), 0)
+	high += uint64(addend>>63) + carry
+	if high == uint64(int64(low)>>63) {
+		return IntValue(int64(low)), true
+	}
+	return UintValue(low), high == 0
 }
 
 // Raw undoes the scaling of a value that is to be written, rounding to the
@@ -124,8 +129,10 @@ func (v *Variable) Raw(published Value) (Value, error) {
 
 func (v *Variable) unscale(published Value) Value {
 	whole := published.Kind == KindInt || published.Kind == KindUint
-	if whole && !v.Scaled() {
-		return published
+	if whole && v.factor() == 1 && v.Offset == math.Trunc(v.Offset) && math.Abs(v.Offset) <= maxExact {
+		if exact, fits := multiplyAdd(published, 1, -int64(v.Offset)); fits {
+			return exact
+		}
 	}
 	number := (published.Float() - v.Offset) / v.factor()
 	if v.Scaled() && math.Abs(number) < 1e12 {

@@ -40,14 +40,14 @@ var knownOffset atomic.Int64
 // wallOffset is the wall clock less the monotonic one. It changes only when the
 // wall clock is set, so a lone reading that differs was merely interrupted.
 func wallOffset() int64 {
-	const jitter = uint64(20 * time.Microsecond)
+	const jitter = 20 * time.Microsecond
 	known, previous := knownOffset.Load(), int64(0)
 	for {
 		measured := measureOffset()
-		if magnitude(measured-known) <= jitter {
+		if time.Duration(measured-known).Abs() <= jitter {
 			return known
 		}
-		if magnitude(measured-previous) <= jitter {
+		if time.Duration(measured-previous).Abs() <= jitter {
 			knownOffset.Store(measured)
 			return measured
 		}

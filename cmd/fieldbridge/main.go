@@ -13,6 +13,8 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/gateway"
+	"github.com/fieldbridge/fieldbridge/mapping"
 )
 
 // Each group lives in the file of its name. A command is a struct with a method
@@ -42,6 +44,7 @@ var errReported = errors.New("failed")
 type usageError struct{ error }
 
 func main() {
+	gateway.ServeChild(mapping.Load)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	os.Exit(execute(ctx, os.Args[1:], streams{os.Stdin, os.Stdout, os.Stderr}))

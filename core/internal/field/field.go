@@ -57,19 +57,17 @@ func Run(ctx context.Context, config *core.Config, region *shm.Region, log zerol
 }
 
 func prepare(config *core.Config, region *shm.Region) ([]*thread, error) {
-	threads := make([]*thread, len(config.Buses))
+	threads, hosts := make([]*thread, len(config.Buses)), make([]*host, len(config.Buses))
 	for i, plan := range config.Buses {
 		sleeper, err := newSleeper(region.Buses[i].Bell)
 		if err != nil {
 			return nil, err
 		}
-		threads[i] = &thread{host: newHost(config, region, plan, sleeper, core.Now()), plan: plan, sleeper: sleeper}
+		hosts[i] = newHost(config, region, plan, sleeper, core.Now())
+		threads[i] = &thread{host: hosts[i], plan: plan, sleeper: sleeper}
 	}
+	connectFollowers(hosts)
 	for _, t := range threads {
-		for _, f := range t.followers.all {
-			source := f.variable.Source
-			threads[source.Device.Plan.Index].stateOf(source).addConsumer(t.bus.Bell)
-		}
 		t.driver = t.plan.Open(t.host)
 	}
 	return threads, nil

@@ -50,6 +50,16 @@ func (fs *followers) add(v *core.Variable, table shm.Table) *follower {
 	return f
 }
 
+// connectFollowers has each source's producer wake the buses that follow it.
+func connectFollowers(hosts []*host) {
+	for _, h := range hosts {
+		for _, f := range h.followers.all {
+			source := f.variable.Source
+			hosts[source.Device.Plan.Index].stateOf(source).addConsumer(h.bus.Bell)
+		}
+	}
+}
+
 // rewrite has followers write again, as their device may have restarted.
 func (fs *followers) rewrite(some []*follower, now core.Instant) {
 	for _, f := range some {

@@ -1,0 +1,112 @@
+package plant
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// FaultHelp explains the requests that Inject takes.
+const FaultHelp = `A fault is written DEVICE:KIND[@START][+LENGTH], as in room1:silent@10s+5s. Give it with --fault, or type it on standard input while the devices run.
+
+	silent   the device hears and says nothing
+	unplug   its port disappears
+	reboot   it is away for 2 s, and forgets its protocol state
+	noise    some of its bytes are damaged, lost or repeated
+	slow     it answers too late
+	error    it answers with errors
+	ok       it is healthy again`
+
+const (
+	forever    = time.Duration(math.MaxInt64)
+	rebootTime = 2 * time.Second
+	// maxEpisodes bounds the faults that are in force or still to come.
+	maxEpisodes = 4096
+)
+
+// An episode is a stretch of the plant's time in which a device has a fault.
+type episode struct {
+	device     *core.Device
+	fault      core.Fault
+	start, end time.Duration
+}
+
+// Inject schedules the fault that a request describes, counting its start from now.
+func (p *Plant) Inject(request string) error {
+	e, err := p.parse(strings.TrimSpace(request))
+	if err != nil {
+		return fmt.Errorf("fault %q: %w", request, err)
+	}
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	now := time.Since(p.started)
+	// A fault that starts now replaces the one in force.
+	p.faults = slices.DeleteFunc(p.faults, func(old episode) bool {
+		return old.end <= now || old.device == e.device && old.start <= now && e.start == 0
+	})
+	if len(p.faults) == maxEpisodes {
+		return fmt.Errorf("fault %q: %d faults are already waiting", request, maxEpisodes)
+	}
+	if e.start += now; e.end != forever {
+		e.end += e.start
+	}
+	p.faults = append(p.faults, e)
+	slices.SortStableFunc(p.faults, func(a, b episode) int { return cmp.Compare(a.start, b.start) })
+	return nil
+}
+
+// parse returns an episode whose end is still its length.
+func (p *Plant) parse(request string) (e episode, err error) {
+	request, length, hasLength := strings.Cut(request, "+")
+	request, start, hasStart := strings.Cut(request, "@")
+	name, kind, _ := strings.Cut(request, ":")
+	i := slices.IndexFunc(p.config.Devices, func(d *core.Device) bool { return d.Name == name })
+	if i < 0 {
+		return e, fmt.Errorf("there is no device %q; write DEVICE:KIND[@START][+LENGTH]", name)
+	}
+	e = episode{device: p.config.Devices[i], fault: core.Fault(strings.ToLower(kind)), end: forever}
+	switch e.fault {
+	case "ok":
+		e.fault = core.Healthy
+	case core.Rebooting:
+		e.end = rebootTime
+	case core.Silent, core.Unplugged, core.Noisy, core.Slow, core.Erring:
+	default:
+		return e, errors.New("the kinds are silent, unplug, reboot, noise, slow, error and ok")
+	}
+	if hasStart {
+		e.start, err = parseSpan(start)
+	}
+	if hasLength && err == nil {
+		e.end, err = parseSpan(length)
+	}
+	return e, err
+}
+
+func parseSpan(text string) (time.Duration, error) {
+	const longest = 365 * 24 * time.Hour
+	d, err := time.ParseDuration(text)
+	if err != nil || d < 0 || d > longest {
+		return 0, fmt.Errorf("%q is not a time such as 500ms or 10s", text)
+	}
+	return d, nil
+}
+
+// Fault implements core.Plant. Of the episodes in force, the one that began last counts.
+func (p *Plant) Fault(d *core.Device) core.Fault {
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	now := time.Since(p.started)
+	for _, e := range slices.Backward(p.faults) {
+		if e.device == d && e.start <= now && now < e.end {
+			return e.fault
+		}
+	}
+	return core.Healthy
+}

@@ -1,0 +1,114 @@
+package gateway
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/broker"
+	"github.com/fieldbridge/fieldbridge/core/internal/delivery"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
+	"github.com/fieldbridge/fieldbridge/core/internal/station"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/dial"
+)
+
+// runUplinks is the uplink process.
+func runUplinks(ctx context.Context, config *core.Config, region *shm.Region, log zerolog.Logger) {
+	debug.FreeOSMemory() // what loading left behind
+	view := station.New(config, region, log)
+	embedded := &embeddedBroker{config: config, view: view, log: log}
+	defer embedded.close()
+
+	source := delivery.Source{Bell: region.SampleBell, Variables: config.Variables, Boot: region.Boot()}
+	for _, bus := range region.Buses {
+		source.Rings = append(source.Rings, bus.Samples)
+	}
+	deliveries := delivery.Start(source, append(outsideTargets(config, view, log), embedded.targets()...), log)
+	view.ShowUplinks(deliveries.Health)
+
+	var working sync.WaitGroup
+	working.Go(func() { view.Run(ctx) })
+	beat(ctx, region, deliveries.Alive)
+	working.Wait() // commands get their results while the sessions can still carry them
+
+	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
+	defer cancel()
+	deliveries.Stop(drain)
+}
+
+// beat gives the supervisor a pulse for as long as the rings are being read.
+func beat(ctx context.Context, region *shm.Region, alive func() bool) {
+	ticker := time.NewTicker(500 * time.Millisecond)
+	defer ticker.Stop()
+	for ctx.Err() == nil {
+		if alive() {
+			region.UplinkPulse.Add(1)
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func outsideTargets(config *core.Config, view *station.Station, log zerolog.Logger) (targets []delivery.Target) {
+	spools := filepath.Join(config.StateDir, "spool")
+	for _, u := range config.Uplinks {
+		targets = append(targets, delivery.Target{Settings: u, Dial: dial.For(config, u, view, log), Dir: filepath.Join(spools, u.Name)})
+	}
+	folders, _ := os.ReadDir(spools) // delivery reports a disk that fails
+	for _, folder := range folders {
+		if !slices.ContainsFunc(config.Uplinks, func(u *core.Uplink) bool { return u.Name == folder.Name() }) {
+			log.Warn().Str("folder", filepath.Join(spools, folder.Name())).
+				Msg("no uplink has this spool's name: it is kept, and not delivered")
+		}
+	}
+	return targets
+}
+
+// An embeddedBroker starts when it is first dialled, so that a port in use is
+// retried and reported like any absent broker.
+type embeddedBroker struct {
+	config *core.Config
+	view   *station.Station
+	log    zerolog.Logger
+
+	mutex   sync.Mutex
+	running *broker.Broker
+}
+
+func (e *embeddedBroker) targets() []delivery.Target {
+	if e.config.Broker == nil {
+		return nil
+	}
+	return []delivery.Target{{Settings: &core.Uplink{Name: "embedded", Format: "json", QoS: 1}, Dial: e.dial}}
+}
+
+func (e *embeddedBroker) dial(ctx context.Context) (uplink.Session, error) {
+	e.mutex.Lock()
+	defer e.mutex.Unlock()
+	if e.running == nil {
+		started, err := broker.Start(e.config, e.log)
+		if err != nil {
+			return nil, err
+		}
+		e.running = started
+	}
+	return e.running.Dialer(e.view)(ctx)
+}
+
+func (e *embeddedBroker) close() {
+	e.mutex.Lock()
+	defer e.mutex.Unlock()
+	if e.running != nil {
+		e.running.Close()
+	}
+}

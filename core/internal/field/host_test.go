@@ -1,0 +1,364 @@
+package field
+
+import (
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
+	"github.com/fieldbridge/fieldbridge/core/internal/testplant"
+)
+
+const ms = time.Millisecond
+
+// A bench is the hosts of a few buses in virtual time, behind one driver that only keeps its commands.
+type bench struct {
+	*testing.T
+	config   *core.Config
+	region   *shm.Region
+	hosts    []*host
+	now      core.Instant
+	commands []*core.Command
+}
+
+func (b *bench) Step(core.Instant) core.Instant         { return core.Never }
+func (b *bench) Readable(core.Instant, int)             {}
+func (b *bench) Submit(_ core.Instant, c *core.Command) { b.commands = append(b.commands, c) }
+func (b *bench) Close()                                 {}
+
+func newBench(t *testing.T, devices string) *bench {
+	b := &bench{T: t, now: core.Instant(time.Hour)}
+	b.config, b.region = testplant.New(t, devices)
+	b.startField()
+	return b
+}
+
+func (b *bench) startField() {
+	b.hosts, b.commands = nil, nil
+	for _, plan := range b.config.Buses {
+		h := newHost(b.config, b.region, plan, nil, b.now)
+		h.driver = b
+		b.hosts = append(b.hosts, h)
+	}
+	connectFollowers(b.hosts)
+}
+
+// pass lets time go by, waking the buses only when they ask to be woken.
+func (b *bench) pass(d time.Duration) {
+	for end := b.now.Add(d); ; {
+		next := core.Never
+		for range 2 { // the second round hears bells that the first one rang
+			next = core.Never
+			for _, h := range b.hosts {
+				h.begin(b.now)
+				_, due := h.cycle()
+				next = min(next, due)
+			}
+		}
+		if b.now == end && next > end {
+			return
+		}
+		b.now = min(max(b.now, next), end)
+	}
+}
+
+func (b *bench) put(id int, number float64) {
+	v := b.config.Variables[id]
+	b.hosts[v.Device.Plan.Index].Put(v, core.Float64Value(number), b.now)
+	b.pass(0)
+}
+
+func (b *bench) samples() (all []shm.Entry) {
+	b.region.Buses[0].Samples.Drain(math.MaxInt, func(record []byte) {
+		var e shm.Entry
+		e.Decode(slices.Clone(record))
+		all = append(all, e)
+	})
+	return all
+}
+
+// expect checks the first bus's samples since the last call, each as "seq quality value reason".
+func (b *bench) expect(want ...string) {
+	b.Helper()
+	var got []string
+	for _, e := range b.samples() {
+		value := fmt.Sprint(e.Value.Float())
+		if e.Value.Kind == core.KindNull {
+			value = "null"
+		}
+		if len(e.Reason) > 0 {
+			value += " " + string(e.Reason)
+		}
+		got = append(got, fmt.Sprint(e.Seq, " ", e.Quality, " ", value))
+	}
+	if !slices.Equal(got, want) {
+		b.Fatalf("got samples %q, want %q", got, want)
+	}
+}
+
+func TestOnlyChangesArePublishedUnlessAlways(t *testing.T) {
+	b := newBench(t, `[{name: d, publish: always, variables: [{name: a, type: int8, publish: change}, {name: b, type: int8}]}]`)
+	for id, want := range [][]string{{"1 good 5", "2 good 6"}, {"1 good 5", "2 good 5", "3 good 6"}} {
+		b.put(id, 5)
+		b.put(id, 5)
+		b.put(id, 6)
+		b.expect(want...)
+	}
+}
+
+func TestDeadbandIsMeasuredFromTheLastSampleInPublishedUnits(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: a, type: uint16, scale: 0.1, deadband: 0.3}]}]`)
+	for raw := range 10 {
+		b.put(0, float64(215+raw))
+	}
+	b.expect("1 good 215", "2 good 219", "3 good 223")
+}
+
+func TestMinIntervalHoldsAChangeAndThenSendsTheNewest(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: a, type: int8, min_interval: 100ms}]}]`)
+	b.put(0, 1)
+	b.put(0, 2)
+	b.put(0, 3)
+	b.pass(99 * ms)
+	b.expect("1 good 1")
+	b.pass(1 * ms)
+	b.expect("2 good 3")
+	b.put(0, math.NaN())
+	b.expect("3 bad null the value is not a finite number")
+}
+
+func TestHeartbeatRepeatsTheAcquisitionTime(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: a, type: int8, heartbeat: 1s}]}]`)
+	b.put(0, 1)
+	b.pass(2500 * ms)
+	got := b.samples()
+	if len(got) != 3 || got[2].Seq != 3 || got[2].Time != got[0].Time {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestANeglectedVariableTurnsStaleAndKeepsItsValueAndTime(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: a, type: int8, period: 100ms}]}]`)
+	b.put(0, 1)
+	b.pass(250 * ms)
+	b.put(0, 1)
+	acquired := b.now.UnixNano()
+	b.pass(299 * ms)
+	b.expect("1 good 1")
+	b.pass(1 * ms)
+	if got := b.samples(); len(got) != 1 || got[0].Quality != core.Stale || got[0].Value.Float() != 1 || got[0].Time != acquired {
+		t.Fatalf("got %+v, want the value from %d, stale", got, acquired)
+	}
+	b.pass(time.Hour)
+	b.put(0, 1)
+	b.expect("3 good 1")
+}
+
+func TestManyVariablesEachTurnStaleOnTime(t *testing.T) {
+	random, list := rand.New(rand.NewPCG(7, 8)), ""
+	for i := range 200 {
+		list += fmt.Sprintf("{name: v%d, type: int8, stale_after: %dms},", i, 5+random.IntN(400))
+	}
+	b := newBench(t, `[{name: d, variables: [`+list+`]}]`)
+	last, scratch := map[int]core.Instant{}, shm.NewScratch()
+	for range 3000 {
+		id := random.IntN(200)
+		b.put(id, 1)
+		last[id] = b.now
+		b.pass(ms)
+		b.samples()
+		for id, at := range last {
+			var e shm.Entry
+			b.region.Variables.Get(id, &e, scratch)
+			if age := b.now.Sub(at); (e.Quality == core.Stale) != (age >= b.config.Variables[id].StaleAfter) {
+				t.Fatalf("variable %d is %v at the age of %v", id, e.Quality, age)
+			}
+		}
+	}
+}
+
+func TestALostLinkIsSaidOnceEachWay(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: alarm, type: int8}]}]`)
+	b.pass(5 * time.Second)
+	b.expect("1 stale null " + reasonNeverRead)
+	for _, reason := range []string{"", "", "no answer", "no answer", "no port", "", ""} {
+		b.hosts[0].Link(b.config.Devices[0], reason)
+	}
+	b.pass(5 * time.Second)
+	b.expect("2 stale null no answer", "3 stale null no port", "4 stale null "+reasonNotAfresh)
+	if events := b.region.Buses[0].Events.Drain(10, func([]byte) {}); events != 3 {
+		t.Errorf("%d events, want online, lost and recovered", events)
+	}
+}
+
+func TestAFullRingCostsSamplesAndThenSendsTheNewest(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: a, type: int32}]}]`)
+	const puts = 3000
+	for n := range puts {
+		b.put(0, float64(n+1))
+	}
+	kept := len(b.samples())
+	b.pass(owedRetry)
+	b.expect("3000 good 3000")
+	if lost := b.region.Buses[0].Lost.Load(); kept == puts-1 || int(lost) != puts-kept-1 {
+		t.Errorf("%d kept and %d counted as lost, of %d", kept, lost, puts)
+	}
+}
+
+func TestARestartedFieldProcessCarriesOnTheSequence(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: a, type: int8, writable: true}]}]`)
+	bus := b.region.Buses[0]
+	b.put(0, 1)
+	bus.Commands.Send(&shm.Message{Op: core.Set, Ticket: 1, Time: core.Never})
+	bus.Bell.Ring()
+	b.pass(0)
+	bus.Commands.Send(&shm.Message{Op: core.Set, Ticket: 2, Time: core.Never})
+	b.region.Abandon("gone")
+	bus.Commands.Send(&shm.Message{Op: core.Set, Ticket: 3, Time: core.Never})
+	b.startField()
+	bus.Bell.Ring()
+	b.put(0, 1)
+	b.expect("1 good 1", "2 stale 1 gone", "3 good 1")
+
+	var results []string
+	bus.Results.Drain(10, func(record []byte) {
+		var m shm.Message
+		m.Decode(record)
+		results = append(results, fmt.Sprint(m.Ticket, m.Kind == shm.Abandoned, m.Outcome == core.Rejected))
+	})
+	if want := []string{"2 false true", "1 true false", "3 false true"}; !slices.Equal(results, want) || len(b.commands) != 0 {
+		t.Errorf("got results %q and %d commands, want %q and none", results, len(b.commands), want)
+	}
+}
+
+const follows = `[{name: room, variables: [{name: temperature, type: int16, scale: 0.1, period: 1s}]},
+  {name: display, variables: [{name: shown, type: uint8, writable: true, max: 50, follows: room/temperature, fallback: 0}]}]`
+
+// expectWrite checks the one write that has reached the driver, and ends it.
+func (b *bench) expectWrite(want float64, outcome core.Outcome) {
+	b.Helper()
+	if len(b.commands) != 1 || b.commands[0].Value.Float() != want {
+		b.Fatalf("got commands %+v, want one write of %v", b.commands, want)
+	}
+	command := b.commands[0]
+	b.commands = b.commands[:0]
+	b.hosts[1].Finish(command, core.Result{Outcome: outcome})
+	b.pass(0)
+}
+
+func (b *bench) expectNoWrite() {
+	b.Helper()
+	if len(b.commands) != 0 {
+		b.Fatalf("got the write %+v", b.commands[0])
+	}
+}
+
+func TestAFollowerWritesGoodValuesAndThenItsFallback(t *testing.T) {
+	b := newBench(t, follows)
+	b.pass(500 * ms)
+	b.expectNoWrite()
+	b.put(0, 216)
+	b.put(0, 300)
+	b.put(0, 400)
+	b.expectWrite(22, core.OK)
+	b.expectWrite(40, core.OK) // only the newest
+	b.put(0, 401)              // the same on the wire
+	b.put(0, 600)              // above max
+	b.expectNoWrite()
+	b.pass(3 * time.Second)
+	b.expectWrite(0, core.OK)
+	b.pass(time.Minute)
+	b.expectNoWrite()
+	b.put(0, 100)
+	b.expectWrite(10, core.OK)
+	b.put(0, math.Inf(1))
+	b.expectWrite(0, core.OK)
+}
+
+func TestAFollowerTriesAgainWithTheValueOfThatMoment(t *testing.T) {
+	b := newBench(t, follows)
+	b.put(0, 100)
+	b.expectWrite(10, core.Timeout)
+	b.put(0, 200)
+	b.expectNoWrite()
+	b.pass(firstRetry)
+	b.expectWrite(20, core.OK)
+	b.hosts[1].Link(b.config.Devices[1], "no answer")
+	b.hosts[1].Link(b.config.Devices[1], "")
+	b.pass(0)
+	b.expectWrite(20, core.OK)
+}
+
+func TestARestartDoesNotFlickAFollowerToItsFallback(t *testing.T) {
+	b := newBench(t, follows)
+	b.put(0, 100)
+	b.expectWrite(10, core.OK)
+	b.region.Abandon("gone")
+	b.startField()
+	b.pass(time.Second)
+	b.expectNoWrite()
+	b.pass(2 * time.Second) // but the source does not come back
+	b.expectWrite(0, core.OK)
+}
+
+func TestLatenessCountsSkippedTicks(t *testing.T) {
+	b := newBench(t, follows)
+	b.hosts[0].noteLateness(b.now.Add(-1300*time.Microsecond), 600*time.Microsecond)
+	b.hosts[0].noteLateness(b.now.Add(1), 600*time.Microsecond)
+	if d := b.region.Buses[0].Lateness.Distribution(); d.Count() != 3 || d.Quantile(1) != 1300 || d.Quantile(0) != 101 {
+		t.Errorf("got %v, want about 100, 700 and 1300 µs", d)
+	}
+}
+
+func TestAFloodedThreadRestsAThirdOfTheTime(t *testing.T) {
+	var p pacer
+	var rested time.Duration
+	for now := core.Instant(0); now < core.Instant(time.Second); {
+		woke := now
+		if now = now.Add(100 * time.Microsecond); p.overworked(woke, now) {
+			now, rested = now.Add(rest), rested+rest
+		}
+	}
+	if rested < 320*ms || rested > 340*ms {
+		t.Errorf("rested %v of a second", rested)
+	}
+}
+
+func TestTheHostDoesNotAllocate(t *testing.T) {
+	b := newBench(t, follows)
+	b.commands = make([]*core.Command, 0, core.MaxCommands)
+	source, consumer := b.hosts[0], b.hosts[1]
+	source.bus.TraceUntil.Store(math.MaxInt64)
+	sleeper, err := newSleeper(source.bus.Bell)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer sleeper.close()
+	n, frame := 0, []byte{1, 2, 3}
+	allocations := testing.AllocsPerRun(1, func() {
+		for range 3000 { // enough to fill every ring
+			n++
+			b.put(0, float64(n%400))
+			source.Trace(nil, true, frame, b.now)
+			source.Link(b.config.Devices[0], "no answer")
+			source.Link(b.config.Devices[0], "")
+			consumer.bus.Commands.Send(&shm.Message{Op: core.Refresh, Target: 1, Time: core.Never})
+			consumer.bus.Bell.Ring()
+			b.pass(4 * time.Second)
+			for _, command := range b.commands {
+				consumer.Finish(command, core.Result{Outcome: core.Failed, Reason: "refused"})
+			}
+			b.commands = b.commands[:0]
+			sleeper.Watch(consumer.bus.Bell.FD(), 0)
+			sleeper.sleep(0)
+			sleeper.Unwatch(consumer.bus.Bell.FD())
+		}
+	})
+	if allocations != 0 || source.bus.Lost.Load() == 0 {
+		t.Errorf("%v allocations, with %d samples lost", allocations, source.bus.Lost.Load())
+	}
+}

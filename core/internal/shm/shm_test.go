@@ -1,0 +1,205 @@
+package shm
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+	"unsafe"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+func aligned(size int) []byte {
+	words := make([]atomic.Uint64, size/8)
+	return unsafe.Slice((*byte)(unsafe.Pointer(&words[0])), size)
+}
+
+func newTable(dataSize int) Table {
+	c := carver{memory: aligned(16 << 10)}
+	return c.table(1, func(int) (int, bool) { return dataSize, true })
+}
+
+// numbered returns an entry in which every part, and every length, depends on n.
+func numbered(n uint64) *Entry {
+	return &Entry{
+		Quality: core.Quality(n % 3), Owed: n%2 == 0, Seq: n, Time: -int64(n),
+		Value: core.BytesValue(bytes.Repeat([]byte{byte(n)}, int(n%200))), Reason: bytes.Repeat([]byte{^byte(n)}, int(n%core.MaxReason)),
+	}
+}
+
+func isNumbered(e *Entry) bool {
+	want := numbered(e.Seq)
+	return e.Quality == want.Quality && e.Owed == want.Owed && e.Time == want.Time && e.Value.Equal(want.Value) && bytes.Equal(e.Reason, want.Reason)
+}
+
+func TestTableReadersNeverSeeATornOrOlderEntry(t *testing.T) {
+	const puts = 100_000
+	table := newTable(200)
+	table.Put(numbered(1))
+	go func() {
+		for n := uint64(2); n <= puts; n++ {
+			table.Put(numbered(n))
+		}
+	}()
+	var e Entry
+	for scratch, last := NewScratch(), uint64(0); last < puts; last = e.Seq {
+		if table.Get(0, &e, scratch); !isNumbered(&e) || e.Seq < last {
+			t.Fatalf("after entry %d came %+v", last, e)
+		}
+	}
+}
+
+func TestTableSurvivesAWriterThatDiesAtAnyWord(t *testing.T) {
+	for written := 0; ; written++ {
+		table, finished := newTable(200), newTable(200)
+		table.Put(numbered(150))
+		finished.Put(numbered(150))
+		finished.Put(numbered(199))
+		half, whole := table.copyOf(0, 2), finished.copyOf(0, 2)
+		if written > len(whole) {
+			return
+		}
+		for i := range written {
+			half[i].Store(whole[i].Load())
+		}
+		var e Entry
+		if table.Get(0, &e, NewScratch()); e.Seq != 150 || !isNumbered(&e) {
+			t.Fatalf("after %d words: %+v", written, e)
+		}
+		table.Put(numbered(7)) // the next writer
+		if table.Get(0, &e, NewScratch()); e.Seq != 7 || !isNumbered(&e) {
+			t.Fatalf("after %d words and a new put: %+v", written, e)
+		}
+	}
+}
+
+func TestRingIsAQueueThatRefusesOnlyWhenNearlyFull(t *testing.T) {
+	random := rand.New(rand.NewPCG(3, 4))
+	ring := NewRing(aligned(ringOverhead + 1000))
+	var model [][]byte
+	for step := range 50_000 {
+		if random.IntN(2) == 0 {
+			ring.Drain(1, func(record []byte) {
+				if !bytes.Equal(record, model[0]) {
+					t.Fatalf("step %d: got %x, want %x", step, record, model[0])
+				}
+				model = model[1:]
+			})
+			continue
+		}
+		record := bytes.Repeat([]byte{byte(step)}, random.IntN(120))
+		room := ring.Reserve(len(record))
+		switch free := ring.Size() - (ring.Head() - ring.Released()); {
+		case room == nil && free >= 2*footprint(len(record)):
+			t.Fatalf("step %d: refused %d bytes with %d free", step, len(record), free)
+		case room != nil && random.IntN(10) > 0: // otherwise the writer died before Commit
+			copy(room, record)
+			ring.Commit()
+			model = append(model, record)
+		}
+	}
+	if left := ring.Drain(1000, func([]byte) {}); left != len(model) {
+		t.Errorf("%d records were left, want %d", left, len(model))
+	}
+}
+
+func TestRingCarriesEveryRecordBetweenThreads(t *testing.T) {
+	const records = 100_000
+	ring := NewRing(aligned(ringOverhead + 64<<10))
+	go func() {
+		for n := uint64(0); n < records; {
+			e := numbered(n)
+			if room := ring.Reserve(e.Size()); room == nil {
+				runtime.Gosched()
+			} else {
+				e.Encode(room)
+				ring.Commit()
+				n++
+			}
+		}
+	}()
+	for next := uint64(0); next < records; runtime.Gosched() {
+		ring.Drain(100, func(record []byte) {
+			var e Entry
+			if e.Decode(record); e.Seq != next || !isNumbered(&e) {
+				t.Fatalf("record %d is %+v", next, e)
+			}
+			next++
+		})
+	}
+}
+
+func TestRingKeepsWhatIsReadAndNotReleased(t *testing.T) {
+	memory := aligned(ringOverhead + 64)
+	ring := NewRing(memory)
+	binary.LittleEndian.PutUint32(ring.Reserve(4), 77)
+	ring.Commit()
+	ring.Read(ring.Released())
+	successor := NewRing(memory)
+	if record, _ := successor.Read(successor.Released()); len(record) != 4 || binary.LittleEndian.Uint32(record) != 77 {
+		t.Errorf("the next reader found %x", record)
+	}
+}
+
+func TestMessageRoundTrip(t *testing.T) {
+	ring := NewRing(aligned(ringOverhead + 256))
+	sent := Message{Kind: Traced, Op: core.Call, Outcome: core.Failed, Flag: true, Target: -1, Ticket: 1 << 40, Time: 9, Value: core.StringValue([]byte("on")), Reason: []byte("why")}
+	ring.Send(&sent)
+	var got Message
+	if ring.Drain(1, got.Decode); fmt.Sprint(got) != fmt.Sprint(sent) {
+		t.Errorf("got %+v, want %+v", got, sent)
+	}
+}
+
+func TestReasonIsCutBetweenCharacters(t *testing.T) {
+	long := "x" + string(bytes.Repeat([]byte("é"), core.MaxReason))
+	if got := string(AppendReason(nil, long)); got != long[:core.MaxReason-1] {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestHistogramQuantilesAreNeverLowAndAtMostAStepHigh(t *testing.T) {
+	random := rand.New(rand.NewPCG(5, 6))
+	var h Histogram
+	times := make([]uint64, 10_000)
+	for i := range times {
+		times[i] = random.Uint64N(1 << random.IntN(26))
+		h.Record(time.Duration(times[i]) * time.Microsecond)
+	}
+	slices.Sort(times)
+	for _, rank := range []int{1, 2500, 5000, 9900, 9990, 10_000} {
+		want := times[rank-1]
+		if got := h.Distribution().Quantile((float64(rank) - 0.5) / 10_000); got < want || got > want+want/32 {
+			t.Errorf("rank %d: got %d, want %d", rank, got, want)
+		}
+	}
+}
+
+func TestBellWakesOnlyAnArmedSleeper(t *testing.T) {
+	bell, err := NewBell()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer bell.Close()
+	bell.Arm()
+	if bell.Arm() {
+		t.Error("rung, with no Ring")
+	}
+	bell.Ring()
+	bell.Wait(t.Context(), time.Hour)
+	bell.Ring()
+	_ = bell.file.SetReadDeadline(time.Now().Add(10 * time.Millisecond))
+	if _, err := bell.file.Read(make([]byte, 8)); !os.IsTimeout(err) {
+		t.Errorf("an unarmed bell entered the kernel: %v", err)
+	}
+	if !bell.Arm() {
+		t.Error("not rung, after a Ring")
+	}
+}

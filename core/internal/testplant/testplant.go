@@ -1,0 +1,63 @@
+// Package testplant makes configurations for the core's own tests, on a type of
+// bus that has no wire.
+package testplant
+
+import (
+	"testing"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
+	"github.com/fieldbridge/fieldbridge/internal/settings"
+)
+
+type bus struct {
+	core.Bus
+	Devices []*device `key:"devices"`
+}
+
+type device struct {
+	core.Device
+	Variables []*core.Variable `key:"variables"`
+	Methods   []*core.Method   `key:"methods"`
+}
+
+func (b *bus) Plan(*core.Problems) *core.Plan {
+	plan := &core.Plan{Bus: &b.Bus}
+	for _, d := range b.Devices {
+		plan.Add(&d.Device, d.Variables, d.Methods)
+	}
+	return plan
+}
+
+// Link reads a YAML list of devices, puts each on a bus of its own, and returns what is wrong.
+func Link(tb testing.TB, devices string) (*core.Config, error) {
+	tb.Helper()
+	var file struct {
+		Devices []*device `key:"devices"`
+	}
+	if err := settings.Parse("devices: "+devices, &file); err != nil {
+		tb.Fatal(err)
+	}
+	config := &core.Config{Name: "test", Root: "fieldbridge", StateDir: tb.TempDir()}
+	for _, d := range file.Devices {
+		config.Transports = append(config.Transports, &bus{core.Bus{Name: d.Name, Type: "test", Buffer: 64 << 10}, []*device{d}})
+	}
+	var problems core.Problems
+	config.Link(&problems)
+	return config, problems.Err()
+}
+
+// New is Link for devices that must be sound, with their region.
+func New(tb testing.TB, devices string) (*core.Config, *shm.Region) {
+	tb.Helper()
+	config, err := Link(tb, devices)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	region, err := shm.Create(config)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(func() { _ = region.Close() })
+	return config, region
+}

@@ -1,0 +1,11 @@
+// Package e2e tests the built binary as its users meet it, with real brokers
+// and with devices written from the manual.
+package e2e
+
+import (
+	"testing"
+
+	"github.com/fieldbridge/fieldbridge/internal/gatewaytest"
+)
+
+func TestMain(m *testing.M) { gatewaytest.Main(m) }

@@ -1,0 +1,94 @@
+// Package gatewaytest runs the built fieldbridge binary for tests.
+package gatewaytest
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"sync"
+	"testing"
+)
+
+var buildFolder string
+
+// Main is the TestMain of a package that uses the binary.
+func Main(m *testing.M) {
+	m.Run()
+	_ = os.RemoveAll(buildFolder) // empty if nothing was built
+}
+
+// Root returns the folder of the module.
+func Root() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(file), "..", "..")
+}
+
+var build = sync.OnceValues(func() (path string, err error) {
+	if path = os.Getenv("FIELDBRIDGE_BINARY"); path != "" {
+		return path, nil
+	}
+	// go test caches a result until a file that the test looked at has changed.
+	_ = filepath.WalkDir(Root(), func(name string, entry fs.DirEntry, _ error) error {
+		if entry != nil && entry.Name() == ".git" {
+			return fs.SkipDir
+		}
+		_, _ = os.Stat(name)
+		return nil
+	})
+	if buildFolder, err = os.MkdirTemp("", "fieldbridge"); err != nil {
+		return "", err
+	}
+	path = filepath.Join(buildFolder, "fieldbridge")
+	cmd := exec.Command("go", "build", "-ldflags=-s", "-o", path, "./cmd/fieldbridge")
+	cmd.Dir = Root()
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("%w: %s", err, output)
+	}
+	return path, nil
+})
+
+// Binary returns the path of fieldbridge: $FIELDBRIDGE_BINARY, or else one built on first use.
+func Binary(tb testing.TB) string {
+	tb.Helper()
+	path, err := build()
+	if err != nil {
+		tb.Fatalf("build fieldbridge: %v", err)
+	}
+	return path
+}
+
+// Folder returns a temporary folder whose path is short enough for sockets in it.
+func Folder(tb testing.TB) string {
+	tb.Helper()
+	folder, err := os.MkdirTemp("", "fb") //nolint:usetesting // TempDir has the test's long name in it
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(func() { _ = os.RemoveAll(folder) })
+	return folder
+}
+
+// WriteFile writes a file into a folder and returns its path. Tabs that start
+// lines are dropped, so that YAML can be indented with the Go code around it.
+func WriteFile(tb testing.TB, folder, name, text string) string {
+	tb.Helper()
+	var b strings.Builder
+	for line := range strings.Lines(strings.TrimPrefix(text, "\n")) {
+		b.WriteString(strings.TrimLeft(line, "\t"))
+	}
+	path := filepath.Join(folder, name)
+	if err := os.WriteFile(path, []byte(b.String()), 0o600); err != nil {
+		tb.Fatal(err)
+	}
+	return path
+}
+
+// Config writes plant.yaml into a new Folder, formatted as by Sprintf, and returns its path.
+func Config(tb testing.TB, format string, args ...any) string {
+	tb.Helper()
+	return WriteFile(tb, Folder(tb), "plant.yaml", fmt.Sprintf(format, args...))
+}
