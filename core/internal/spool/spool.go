@@ -1,0 +1,223 @@
+// Package spool keeps the samples that wait for one broker in a folder.
+//
+// Samples have consecutive numbers. Those of this process count from 0, so the
+// ones that an earlier process left behind are negative. They are appended to
+// segments, which are files that are never rewritten and are removed whole: once
+// delivered, or oldest first when the cap or the disk has no more room.
+//
+// A Spool holds no file open and a few words for each segment, however long the
+// outage is. It is not safe for concurrent use.
+package spool
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+)
+
+const (
+	// A segment's name is its first number in hexadecimal, and this.
+	segmentSuffix = ".v1.spool"
+	// The bookmark holds the number of the first undelivered sample and a checksum.
+	bookmarkName = "delivered.v1"
+	bookmarkSize = 12
+)
+
+// A Spool is an open folder.
+type Spool struct {
+	dir     string
+	maxSize int64
+
+	// These numbers are the files' own, which go on from process to process.
+	zero       int64 // what users call 0
+	first, end int64
+	bookmarked int64
+
+	segments []*segment
+	growing  *segment // the last, while it can be appended to
+	futile   bool     // giving up segments made no room on the disk
+	unsynced []string
+	stats    Stats
+
+	encoder encoder
+	encoded []byte
+
+	decoder         decoder
+	page            []sample.Sample
+	reading, oldest cursor
+}
+
+type segment struct {
+	path       string
+	first, end int64
+	size       int64
+	counted    int64 // damage before this offset is in the Stats
+}
+
+// footprint is the room that a file of some size takes on most disks.
+func footprint(size int64) int64 { return (size + 4095) &^ 4095 }
+
+// Stats describe a Spool.
+type Stats struct {
+	// First is the number of the oldest sample that is kept.
+	First int64
+	// Bytes is the room that the segments take.
+	Bytes int64
+	// Written and Damaged count bytes since Open, and Appended counts samples.
+	Written, Damaged, Appended uint64
+	// Squeezed counts the segments that were given up because the disk was full.
+	Squeezed uint64
+	// Foreign counts the segments of other format versions, which are left alone.
+	Foreign int
+}
+
+// Stats returns the present state.
+func (s *Spool) Stats() Stats {
+	stats := s.stats
+	stats.First = s.first - s.zero
+	return stats
+}
+
+// Open makes the folder or takes over what it holds. It reads only the newest segment.
+func Open(dir string, maxSize int64) (*Spool, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	s := &Spool{dir: dir, maxSize: maxSize}
+	if err := s.list(); err != nil {
+		return nil, err
+	}
+	if n := len(s.segments); n > 0 {
+		if err := s.findEnd(s.segments[n-1]); err != nil {
+			return nil, err
+		}
+		s.first, s.end = s.segments[0].first, s.segments[n-1].end
+	}
+	s.bookmarked = s.readBookmark()
+	s.first, s.end = max(s.first, s.bookmarked), max(s.end, s.bookmarked)
+	s.zero = s.end
+	return s, nil
+}
+
+// list finds the segments, each of which ends where the next begins.
+func (s *Spool) list() error {
+	entries, err := os.ReadDir(s.dir)
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		digits, ours := strings.CutSuffix(entry.Name(), segmentSuffix)
+		if !ours && strings.HasSuffix(entry.Name(), ".spool") {
+			s.stats.Foreign++
+		}
+		first, err := strconv.ParseInt(digits, 16, 64)
+		if err != nil || first < 0 || first > maxNumber || entry.Name() != segmentName(first) || !entry.Type().IsRegular() {
+			continue
+		}
+		info, err := entry.Info()
+		if err != nil {
+			continue // its samples show as missing
+		}
+		if n := len(s.segments); n > 0 {
+			s.segments[n-1].end = first
+		}
+		s.segments = append(s.segments, &segment{path: filepath.Join(s.dir, entry.Name()), first: first, end: maxNumber, size: info.Size()})
+		s.stats.Bytes += footprint(info.Size())
+	}
+	return nil
+}
+
+func segmentName(first int64) string { return fmt.Sprintf("%016x%s", first, segmentSuffix) }
+
+// findEnd reads the newest segment, which a crash may have torn.
+func (s *Spool) findEnd(g *segment) error {
+	c := cursor{segment: g, passed: g.first}
+	if _, _, err := s.scan(&c, maxNumber); err != nil {
+		return err
+	}
+	// With nothing sound in it, it stands for one missing sample, which keeps its name taken.
+	g.end = max(c.passed, g.first+1)
+	return nil
+}
+
+// readBookmark returns 0 for one that is absent or damaged, which costs only repeats.
+func (s *Spool) readBookmark() int64 {
+	path := filepath.Join(s.dir, bookmarkName)
+	if info, err := os.Stat(path); err != nil || info.Size() != bookmarkSize {
+		return 0
+	}
+	b, err := os.ReadFile(path)
+	if err != nil || len(b) != bookmarkSize || binary.LittleEndian.Uint32(b[8:]) != crc32.Checksum(b[:8], castagnoli) {
+		return 0
+	}
+	return int64(min(binary.LittleEndian.Uint64(b), maxNumber))
+}
+
+// Discard forgets the samples before a number, and removes the segments that hold no others.
+func (s *Spool) Discard(before int64) error {
+	s.first = max(s.first, min(before+s.zero, s.end))
+	for len(s.segments) > 0 && s.segments[0].end <= s.first {
+		if err := s.removeOldest(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Bookmark tells the next Open what has been discarded from segments that remain.
+func (s *Spool) Bookmark() error {
+	path := filepath.Join(s.dir, bookmarkName)
+	if len(s.segments) == 0 && s.bookmarked != 0 {
+		s.bookmarked = 0
+		return remove(path)
+	}
+	if len(s.segments) == 0 || s.first == s.segments[0].first || s.first == s.bookmarked {
+		return nil
+	}
+	b := binary.LittleEndian.AppendUint64(nil, uint64(s.first))
+	b = binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
+	if err := s.writeFile(path, os.O_CREATE, b, 0); err != nil {
+		return err
+	}
+	s.bookmarked = s.first
+	return nil
+}
+
+func (s *Spool) removeOldest() error {
+	g := s.segments[0]
+	if err := remove(g.path); err != nil {
+		return err
+	}
+	s.segments, s.first = s.segments[1:], max(s.first, g.end)
+	s.stats.Bytes -= footprint(g.size)
+	if g == s.growing {
+		s.growing = nil
+	}
+	return nil
+}
+
+func remove(path string) error {
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+func (s *Spool) writeFile(path string, flags int, b []byte, offset int64) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|flags, 0o600)
+	if err != nil {
+		return err
+	}
+	n, err := file.WriteAt(b, offset)
+	s.stats.Written += uint64(n)
+	return cmp.Or(err, file.Close())
+}
