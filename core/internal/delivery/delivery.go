@@ -1,8 +1,20 @@
-// Package delivery carries samples from the rings to every uplink.
+// Package delivery carries samples from the rings to every uplink, at least once
+// and in order, through outages and crashes.
+//
+// Each uplink has a lane: a queue of numbered samples, of which the newer part
+// is in memory and the older on disk. Three kinds of goroutine work on it:
+//
+//	the pump    one for all lanes, copies samples from the rings into each
+//	the sender  keeps a session open, sends, and forgets what is confirmed
+//	the keeper  writes to the spool what is not confirmed soon, and reads it back
+//
+// A sample stays in its ring, which outlives this process, until every lane has
+// had it confirmed or spooled. So a crash loses nothing, although a broker that
+// answers promptly costs no writes to disk. The pump waits for neither the
+// network nor a disk, and a lane that would let a ring fill up loses its hold.
 package delivery
 
 import (
-	"bytes"
 	"context"
 	"sync"
 	"time"
@@ -10,7 +22,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
 )
@@ -21,6 +32,8 @@ type Source struct {
 	Bell      *shm.Bell
 	Variables []*core.Variable
 	Boot      string
+	// Latest lets a restarted process end its repeats with each variable's present value.
+	Latest shm.Table
 }
 
 // A Target is one uplink.
@@ -32,136 +45,98 @@ type Target struct {
 
 // A Delivery serves its targets until Stop.
 type Delivery struct {
-	lanes  []*lane
-	cancel context.CancelFunc
-	done   sync.WaitGroup
+	pump    *pump
+	keepers []*keeper
+
+	stopPump, stopSenders context.CancelFunc
+	pumping, sending      sync.WaitGroup
 }
 
-type lane struct {
-	Target
-	wake   chan struct{}
-	mu     sync.Mutex
-	queue  []sample.Sample
-	health uplink.Health
-}
+const (
+	// stuckAfter is the silence of the pump, which wakes each second, that counts as a hang.
+	stuckAfter = 10 * time.Second
+	// partingTime is what sessions get to say goodbye, and disks to take the rest, after Stop's deadline.
+	partingTime = 2 * time.Second
+)
 
-// Start begins to deliver.
+// Start begins to deliver. Absent brokers and bad disks show in Health.
 func Start(source Source, targets []Target, log zerolog.Logger) *Delivery {
-	ctx, cancel := context.WithCancel(context.Background())
-	d := &Delivery{cancel: cancel}
+	return start(source, targets, log, openSpool)
+}
+
+func start(source Source, targets []Target, log zerolog.Logger, open opener) *Delivery {
+	d := &Delivery{pump: newPump(source)}
+	var pumping, sending context.Context
+	pumping, d.stopPump = context.WithCancel(context.Background())
+	sending, d.stopSenders = context.WithCancel(context.Background())
 	for _, target := range targets {
-		l := &lane{Target: target, wake: make(chan struct{}, 1), health: uplink.Health{Name: target.Settings.Name}}
-		d.lanes = append(d.lanes, l)
-		d.done.Go(func() { l.run(ctx, log) })
-	}
-	d.done.Go(func() {
-		for ctx.Err() == nil {
-			source.Bell.Arm()
-			if d.read(source) == 0 {
-				source.Bell.Wait(ctx, time.Second)
-			}
+		l := newLane(source, target.Settings, log.With().Str("uplink", target.Settings.Name).Logger())
+		d.pump.lanes = append(d.pump.lanes, l)
+		s := &sender{lane: l, dial: target.Dial, converter: converter{source: source}}
+		if target.Settings.Spool.Enabled {
+			s.keeper = newKeeper(l, source, target.Dir, open)
+			d.keepers = append(d.keepers, s.keeper)
+			go s.keeper.run()
 		}
-	})
+		d.sending.Go(func() { s.run(sending) })
+		d.sending.Go(func() { (&chronicle{log: l.log}).run(sending, l) })
+	}
+	d.pumping.Go(func() { d.pump.run(pumping) })
 	return d
 }
 
-func (d *Delivery) read(source Source) (n int) {
-	for _, ring := range source.Rings {
-		n += ring.Drain(1000, func(record []byte) {
-			var e shm.Entry
-			var s sample.Sample
-			e.Decode(bytes.Clone(record))
-			s.SetEntry(source.Variables[e.ID], source.Boot, &e)
-			for _, l := range d.lanes {
-				l.add(s)
-			}
-		})
-	}
-	return n
-}
-
-func (l *lane) add(s sample.Sample) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.queue = append(l.queue, s); len(l.queue) > 100_000 {
-		l.queue = l.queue[1:]
-		l.health.Dropped++
-	}
-	select {
-	case l.wake <- struct{}{}:
-	default:
-	}
-}
-
-func (l *lane) run(ctx context.Context, log zerolog.Logger) {
-	for ctx.Err() == nil {
-		session, err := l.Dial(ctx)
-		if err == nil {
-			l.mu.Lock()
-			l.health.Connected, l.health.Error = true, ""
-			l.health.Connects++
-			l.mu.Unlock()
-			log.Info().Str("uplink", l.Settings.Name).Msg("connected")
-			err = l.serve(ctx, session)
-			closing, cancel := context.WithTimeout(context.Background(), time.Second)
-			session.Close(closing)
-			cancel()
-		}
-		l.mu.Lock()
-		l.health.Connected, l.health.Error = false, err.Error()
-		l.mu.Unlock()
-		select {
-		case <-ctx.Done():
-		case <-time.After(500 * time.Millisecond):
-		}
-	}
-}
-
-func (l *lane) serve(ctx context.Context, session uplink.Session) error {
-	for {
-		l.mu.Lock()
-		n := min(len(l.queue), 1000)
-		group, dropped := l.queue[:n], l.health.Dropped
-		l.mu.Unlock()
-		if n == 0 {
-			select {
-			case <-l.wake:
-				continue
-			case err := <-session.Lost():
-				return err
-			case <-ctx.Done():
-				return ctx.Err()
-			}
-		}
-		receipt, err := session.Send(ctx, group)
-		if err == nil {
-			err = receipt(ctx)
-		}
-		if err != nil {
-			return err
-		}
-		l.mu.Lock()
-		l.queue = l.queue[max(0, n-int(l.health.Dropped-dropped)):]
-		l.health.Delivered += uint64(n)
-		l.mu.Unlock()
-	}
-}
-
 // Health returns the state of each target, in their order.
-func (d *Delivery) Health() (all []uplink.Health) {
-	for _, l := range d.lanes {
-		l.mu.Lock()
-		all = append(all, l.health)
-		l.mu.Unlock()
+func (d *Delivery) Health() []uplink.Health {
+	all := make([]uplink.Health, len(d.pump.lanes))
+	for i, l := range d.pump.lanes {
+		all[i] = l.health(core.Now())
 	}
 	return all
 }
 
 // Alive reports whether the rings are being read.
-func (d *Delivery) Alive() bool { return true }
+func (d *Delivery) Alive() bool {
+	return core.Now().Sub(core.Instant(d.pump.pulse.Load())) < stuckAfter
+}
 
-// Stop closes every session.
-func (d *Delivery) Stop(context.Context) {
-	d.cancel()
-	d.done.Wait()
+// Stop delivers to the brokers that are there until ctx ends, spools the rest and
+// closes the sessions. It takes at most two seconds more than ctx allows. The
+// rings' writers should have stopped; the rings are not touched once it returns.
+func (d *Delivery) Stop(ctx context.Context) {
+	d.drain(ctx)
+	d.stopPump()
+	d.pumping.Wait()
+	d.stopSenders()
+	for _, l := range d.pump.lanes {
+		l.takeLast(core.Now())
+	}
+	parting, cancel := context.WithTimeout(context.Background(), partingTime)
+	defer cancel()
+	for _, k := range d.keepers {
+		close(k.stop)
+	}
+	for _, k := range d.keepers {
+		select {
+		case <-k.done:
+		case <-parting.Done():
+		}
+	}
+	d.sending.Wait()
+	d.pump.tend(core.Now())
+	for _, l := range d.pump.lanes {
+		l.logLeftovers()
+	}
+}
+
+// drain waits until no lane can deliver more.
+func (d *Delivery) drain(ctx context.Context) {
+	began := core.Now()
+	for _, l := range d.pump.lanes {
+		l.hurry()
+	}
+	for _, l := range d.pump.lanes {
+		for ctx.Err() == nil && l.delivering(core.Now().Sub(began)) {
+			time.Sleep(2 * time.Millisecond)
+		}
+	}
 }
