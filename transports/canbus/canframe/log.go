@@ -37,13 +37,24 @@ const maxLine = 64 << 10
 // A LogReader reads what candump -L writes, in constant memory. It takes UTF-8
 // or UTF-16 and either line ending, and skips blank lines and those that start with #.
 type LogReader struct {
-	in     *bufio.Reader
+	raw    *bufio.Reader
+	in     *bufio.Reader // raw, or its translation to UTF-8
 	record Record
 	bad    LineError
 }
 
 // NewLogReader returns a reader of the log in r.
-func NewLogReader(r io.Reader) *LogReader { return &LogReader{in: bufio.NewReaderSize(r, maxLine)} }
+func NewLogReader(r io.Reader) *LogReader {
+	raw := bufio.NewReaderSize(nil, maxLine)
+	raw.Reset(r)
+	return &LogReader{raw: raw, in: raw}
+}
+
+// Reset starts on another log, with the same memory.
+func (r *LogReader) Reset(log io.Reader) {
+	r.raw.Reset(log)
+	r.in, r.record.Line = r.raw, 0
+}
 
 // Buffered returns how many bytes have been read ahead. At 0, Next may have to wait.
 func (r *LogReader) Buffered() int { return r.in.Buffered() }
@@ -75,8 +86,11 @@ func (r *LogReader) Next() (*Record, error) {
 }
 
 func (r *LogReader) honourByteOrderMark() {
-	if first, _ := r.in.Peek(1); len(first) == 1 && first[0] >= 0xEF { // an error comes again with the first line
-		r.in = bufio.NewReaderSize(transform.NewReader(r.in, unicode.BOMOverride(transform.Nop)), maxLine)
+	switch start, _ := r.raw.Peek(3); { // an error comes again with the first line
+	case string(start) == "\uFEFF":
+		_, _ = r.raw.Discard(len(start))
+	case len(start) > 0 && start[0] >= 0xFE:
+		r.in = bufio.NewReaderSize(transform.NewReader(r.raw, unicode.BOMOverride(transform.Nop)), maxLine)
 	}
 }
 

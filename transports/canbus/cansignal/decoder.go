@@ -95,3 +95,11 @@ func (d *Decoder) Decode(message int, data []byte) []Reading {
 
 // Layout returns the compiled form of a message.
 func (d *Decoder) Layout(message int) *Layout { return d.layouts[message] }
+
+// Clone returns a decoder of the same messages for another thread.
+func (d *Decoder) Clone() *Decoder {
+	return &Decoder{
+		messages: d.messages, layouts: d.layouts, byID: d.byID, byGroup: d.byGroup,
+		readings: make([]Reading, len(d.readings)),
+	}
+}

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 )
 
 // A Layout is a message, compiled. It never changes, so threads can share it.
@@ -137,4 +138,36 @@ func (l *Layout) decode(w *window, length int, readings []Reading) []Reading {
 		n++
 	}
 	return readings[:n]
+}
+
+// Write puts a raw value in a signal's bits and touches nothing else, not even the
+// frame's length. It leaves the frame alone and returns false if the value does not fit.
+func (l *Layout) Write(frame *canframe.Frame, signal int, raw core.Value) bool {
+	var w window
+	copy(w[:], frame.Data[:])
+	if !l.steps[l.stepOf[signal]].write(&w, raw) {
+		return false
+	}
+	copy(frame.Data[:], w[:])
+	return true
+}
+
+// Select sets the multiplexers above a signal, each to the first value that
+// selects it. NoSignal changes nothing.
+func (l *Layout) Select(frame *canframe.Frame, signal int) {
+	if signal == NoSignal {
+		return
+	}
+	var w window
+	copy(w[:], frame.Data[:])
+	for s := &l.steps[l.stepOf[signal]]; s.parent != none; s = &l.steps[s.parent] {
+		l.steps[s.parent].insert(&w, s.when[0].Low)
+	}
+	copy(frame.Data[:], w[:])
+}
+
+// Selects reports whether a signal is a multiplexer.
+func (l *Layout) Selects(signal int) bool {
+	i := l.stepOf[signal]
+	return l.steps[i].pastChildren > i+1
 }

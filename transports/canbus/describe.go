@@ -1,0 +1,98 @@
+package canbus
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+)
+
+// describe spells a traced frame as candump does, followed by what it means.
+func (b *bus) describe(_ *core.Device, _ bool, packet []byte) string {
+	var f canframe.Frame
+	if !f.Unmarshal(packet) {
+		return "not a CAN frame"
+	}
+	if f.Error {
+		return f.String() + " error frame: " + describeError(&f)
+	}
+	var meanings []string
+	for _, m := range b.match(nil, f.ID) {
+		meanings = append(meanings, m.describe(&f))
+	}
+	for _, d := range b.devices {
+		for _, m := range d.methods {
+			if m.call.matches(&f) {
+				meanings = append(meanings, "call of "+m.Path)
+			} else if m.reply != nil && m.reply.matches(&f) {
+				meanings = append(meanings, "reply to "+m.Path)
+			}
+		}
+	}
+	if meanings == nil {
+		return f.String() + " unknown"
+	}
+	return f.String() + " " + strings.Join(meanings, "; ")
+}
+
+func (m *message) describe(f *canframe.Frame) string {
+	if f.Remote {
+		return "request for " + m.path()
+	}
+	words := []string{m.path()}
+	for _, r := range m.device.decoder.Clone().Decode(m.local, f.Payload()) {
+		if v := m.variables[r.Signal]; v != nil {
+			words = append(words, m.Signals[r.Signal].Name+"="+describeValue(v.Published(r.Raw)))
+		}
+	}
+	return strings.Join(words, " ")
+}
+
+func describeValue(v core.Value) string {
+	switch v.Kind {
+	case core.KindBool:
+		return strconv.FormatBool(v.Bits != 0)
+	case core.KindInt:
+		return strconv.FormatInt(int64(v.Bits), 10)
+	case core.KindUint:
+		return strconv.FormatUint(v.Bits, 10)
+	case core.KindFloat32:
+		return fmt.Sprint(float32(v.Float()))
+	case core.KindString:
+		return strconv.Quote(string(v.Data))
+	case core.KindBytes:
+		return fmt.Sprintf("%X", v.Data)
+	default:
+		return fmt.Sprint(v.Float())
+	}
+}
+
+func describeError(report *canframe.Frame) string {
+	var words []string
+	for _, class := range [...]struct {
+		bit  uint32
+		name string
+	}{
+		{unix.CAN_ERR_TX_TIMEOUT, "transmit timeout"}, {unix.CAN_ERR_LOSTARB, "lost arbitration"},
+		{unix.CAN_ERR_PROT, "protocol violation"}, {unix.CAN_ERR_TRX, "transceiver fault"},
+		{unix.CAN_ERR_ACK, "no acknowledgement"}, {unix.CAN_ERR_BUSERROR, "bus error"}, {unix.CAN_ERR_RESTARTED, "restarted"},
+	} {
+		if report.ID.Number()&class.bit != 0 {
+			words = append(words, class.name)
+		}
+	}
+	if overflowed(report) {
+		words = append(words, "receive overrun")
+	}
+	if state := down.after(report); state != down {
+		words = append(words, stateNames[state])
+	}
+	if words == nil {
+		return "unspecified"
+	}
+	return strings.Join(words, ", ")
+}

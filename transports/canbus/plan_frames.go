@@ -1,0 +1,167 @@
+package canbus
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/cansignal"
+)
+
+// addVariables makes a signal of each variable that is placed by hand.
+func (d *device) addVariables(problems *core.Problems) {
+	byID := make(map[canframe.ID]*message, len(d.messages))
+	for _, m := range slices.Backward(d.messages) {
+		byID[m.ID] = m
+	}
+	for _, s := range d.Variables {
+		id, addressed := s.frameID(s.At, problems)
+		signal, err := s.signal(s.Type, s.Size)
+		if err != nil {
+			problems.Errorf(s.At, "%s: %v", s.Name, err)
+		}
+		if !addressed || err != nil || s.Type == 0 {
+			d.unplaced = append(d.unplaced, &s.Variable)
+			continue
+		}
+		signal.Name, signal.Scale, signal.Offset = s.Name, cmp.Or(s.Scale, 1), s.Offset
+		s.Bits = signal.Variable().Bits
+		if byID[id] == nil {
+			byID[id] = d.messageByHand(id, s.At)
+		}
+		m := byID[id]
+		m.addSignal(signal, &s.Variable)
+		m.FD = m.FD || s.FD
+		m.setInitial(len(m.Signals)-1, s.Initial, s.At, problems)
+	}
+}
+
+func (d *device) messageByHand(id canframe.ID, at core.Origin) *message {
+	return d.newMessage(cansignal.Message{At: at, Name: "0x" + id.String(), ID: id})
+}
+
+func (m *message) addSignal(s cansignal.Signal, v *core.Variable) {
+	m.Signals, m.variables, m.initial = append(m.Signals, s), append(m.variables, v), append(m.initial, core.Value{})
+	if !m.sized {
+		m.Length = max(m.Length, s.End())
+	}
+}
+
+// signal places a value of a type. Its bytes, from Byte on, are read as one
+// number in their byte order, and the value is Width bits of that, from Bit up.
+func (p placement) signal(t core.Type, size int) (cansignal.Signal, error) {
+	s := cansignal.Signal{Kind: t.Kind(), Bits: cmp.Or(p.Width, 8*t.Size()), BigEndian: p.ByteOrder != "little", Scale: 1}
+	integer, low := s.Kind == core.KindInt || s.Kind == core.KindUint, 0
+	if p.Bit != nil {
+		low = *p.Bit
+	}
+	switch {
+	case t == 0:
+		return s, nil // already reported
+	case t == core.Any:
+		return s, errors.New("type any is not available on a CAN bus")
+	case p.Width != 0 && !integer:
+		return s, errors.New("bits applies only to integers")
+	case p.Width > 8*t.Size():
+		return s, fmt.Errorf("bits: %d do not fit the type %s", p.Width, t)
+	case t == core.Bool && p.Bit != nil:
+		s.Bits = 1
+	case t.Size() == 0 && (size == 0 || low != 0):
+		return s, fmt.Errorf("type %s takes whole bytes of the frame: give its size, and no bit", t)
+	case t.Size() == 0:
+		s.Bits = 8 * size
+	}
+	s.Start = 8*p.Byte + low
+	if s.BigEndian {
+		s.Start = 8*p.Byte + (low+s.Bits-1)%8
+	}
+	if s.End() > canframe.MaxLength {
+		return s, fmt.Errorf("from byte %d it needs a frame of %d bytes, and the longest has 64", p.Byte, s.End())
+	}
+	return s, nil
+}
+
+// guardGaps makes a signal of each byte that no variable touches, so that a write
+// does not send a zero to something that the configuration knows nothing about.
+func (m *message) guardGaps() {
+	var touched [canframe.MaxLength]bool
+	for _, s := range m.Signals {
+		for b := s.Start / 8; b < s.End(); b++ {
+			touched[b] = true
+		}
+	}
+	for b := range m.Length {
+		if !touched[b] {
+			m.addSignal(cansignal.Signal{Name: fmt.Sprintf("byte %d", b), Start: 8 * b, Bits: 8, Kind: core.KindUint, Scale: 1}, nil)
+		}
+	}
+}
+
+func (d *device) applyFrames(problems *core.Problems) {
+	first := map[*message]core.Origin{}
+	for _, s := range d.Frames {
+		m := d.frameOf(s, problems)
+		if m == nil {
+			continue
+		}
+		if at, repeated := first[m]; repeated {
+			problems.Errorf(s.At, "the frame %s already has settings at %s", m.Name, at)
+			continue
+		}
+		first[m], m.At = s.At, s.At
+		m.FD, m.cyclic, m.Period = m.FD || s.FD, s.Cyclic, cmp.Or(s.Period, m.Period)
+		if s.Request != nil {
+			if m.request = &s.Request.Frame; m.request.Error {
+				problems.Errorf(s.At.Key("request"), "request cannot be an error frame")
+			}
+		}
+		m.applyContent(s, problems)
+	}
+}
+
+// frameOf returns the message that the settings are for, or nil after reporting why there is none.
+func (d *device) frameOf(s *frameSettings, problems *core.Problems) *message {
+	if (s.Message == "") == (s.ID == nil) {
+		problems.Errorf(s.At, "a frame needs either a message or an id")
+		return nil
+	}
+	if s.Message != "" {
+		i := slices.IndexFunc(d.messages, func(m *message) bool { return m.Name == s.Message })
+		if i < 0 {
+			problems.Errorf(s.At.Key("message"), "message: the dbc of %s has none called %q", d.Name, s.Message)
+			return nil
+		}
+		return d.messages[i]
+	}
+	id, _ := s.frameID(s.At, problems)
+	if i := slices.IndexFunc(d.messages, func(m *message) bool { return m.ID == id }); i >= 0 {
+		return d.messages[i]
+	}
+	return d.messageByHand(id, s.At)
+}
+
+func (m *message) applyContent(s *frameSettings, problems *core.Problems) {
+	if s.Length != nil {
+		if padded := canframe.PaddedLength(*s.Length); padded != *s.Length {
+			problems.Errorf(s.At.Key("length"), "length: no frame has %d bytes; the next size is %d", *s.Length, padded)
+		}
+		if !m.sized && *s.Length < m.Length {
+			problems.Errorf(s.At.Key("length"), "length: the frame's variables need %d bytes", m.Length)
+			return
+		}
+		m.Length, m.sized = *s.Length, true
+	}
+	if s.Data == nil {
+		return
+	}
+	m.data = append(hexBytes{}, *s.Data...)
+	if !m.sized {
+		m.Length, m.sized = max(m.Length, len(m.data)), true
+	}
+	if len(m.data) != m.Length {
+		problems.Errorf(s.At.Key("data"), "data has %d bytes, and the frame has %d", len(m.data), m.Length)
+	}
+}
