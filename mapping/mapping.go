@@ -7,12 +7,16 @@ import (
 	"github.com/fieldbridge/fieldbridge/internal/settings"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 	"github.com/fieldbridge/fieldbridge/transports/canbus"
+	"github.com/fieldbridge/fieldbridge/transports/cndep"
+	"github.com/fieldbridge/fieldbridge/transports/serialfsm"
 )
 
 // transports lists the types of bus. A new transport needs one line here.
 func transports(dbc canbus.Loader) settings.Union {
 	return settings.OneOf(map[string]core.Transport{
-		"can": canbus.Transport(dbc),
+		"can":       canbus.Transport(dbc),
+		"cndep":     cndep.Transport(),
+		"serialfsm": serialfsm.Transport(),
 	})
 }
 

@@ -1,0 +1,101 @@
+package cndep
+
+import "github.com/fieldbridge/fieldbridge/core"
+
+// receive takes a datagram that came from the controller's address.
+func (c *client) receive(now core.Instant, datagram []byte) {
+	c.host.Trace(&c.Device, false, datagram, now)
+	response, ok := c.parseResponse(datagram)
+	if !ok {
+		c.metrics.badFrames.Add(1)
+		return
+	}
+	c.metrics.received.Add(1)
+	e := &c.exchange
+	if !e.open || response.session != e.session || e.sent == 0 {
+		c.metrics.late.Add(1)
+		return
+	}
+	if e.sent == 1 && now.Sub(e.began) > c.TransactionTime {
+		c.metrics.slow.Add(1)
+	}
+	if response.code == c.ErrorCode {
+		c.metrics.errors.Add(1)
+	}
+	returned := c.lost != ""
+	c.heard, c.failed, c.suspect = now, 0, false
+	if !c.up {
+		c.up, c.lost = true, ""
+		c.host.Link(&c.Device, "")
+	}
+	// The answer to a retried request may be older than the outage is long, and the table starts again anyway.
+	if e.query != nil && (!returned || c.prompt(now)) {
+		c.put(now, response)
+	}
+	c.end(now, c.resultOf(response), 1)
+	if returned {
+		c.arbiter.Restart()
+	}
+}
+
+// prompt reports whether an answer now is to a first request that has not timed out.
+func (c *client) prompt(now core.Instant) bool {
+	return c.exchange.sent == 1 && now.Sub(c.exchange.began) <= c.Timeout
+}
+
+func (c *client) put(now core.Instant, response message) {
+	e := &c.exchange
+	if e.job.Command == nil {
+		c.ignored[e.job.Poll] = false
+	}
+	acquired := now
+	if !c.prompt(now) {
+		acquired = e.began // it may be the late answer to the first copy
+	}
+	for _, v := range e.query.variables {
+		if value, fault := c.valueOf(v, response); fault == "" {
+			c.host.Put(v, value, acquired)
+		} else {
+			c.host.Bad(v, fault, acquired)
+		}
+	}
+}
+
+func (c *client) valueOf(v *core.Variable, response message) (value core.Value, fault string) {
+	switch {
+	case response.code == c.ErrorCode:
+		return value, reasonError
+	case response.code != c.DataCode && response.code != c.OKCode:
+		return value, reasonStrange
+	case response.code != c.DataCode && len(response.data) == 0:
+		return value, reasonNoValue
+	default:
+		return parseValue(v, response.data)
+	}
+}
+
+// resultOf returns what a response means for the open exchange's command, if it has one.
+func (c *client) resultOf(response message) core.Result {
+	command := c.exchange.job.Command
+	switch {
+	case command == nil:
+		return core.Result{}
+	case response.code == c.ErrorCode:
+		return core.Result{Outcome: core.Failed, Reason: reasonError}
+	case command.Op == core.Refresh:
+		return readResult(c.valueOf(command.Variable, response))
+	case response.code != c.OKCode && (response.code != c.DataCode || command.Op == core.Set):
+		return core.Result{Outcome: core.Timeout, Reason: reasonStrange} // it neither confirms nor refuses
+	case command.Op == core.Call && command.Method.Returns != 0:
+		return readResult(c.valueOf(&core.Variable{Type: command.Method.Returns, Size: core.MaxValueSize}, response))
+	default:
+		return core.Result{Outcome: core.OK}
+	}
+}
+
+func readResult(value core.Value, fault string) core.Result {
+	if fault != "" {
+		return core.Result{Outcome: core.Failed, Reason: fault}
+	}
+	return core.Result{Outcome: core.OK, Value: value}
+}

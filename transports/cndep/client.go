@@ -1,0 +1,254 @@
+package cndep
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/arbiter"
+)
+
+const (
+	reasonUnheard  = "the device has not been heard from yet"
+	reasonSilent   = "the device does not answer"
+	reasonNoAnswer = "no answer"
+	reasonUnsent   = "the network did not take the request"
+	reasonNoGet    = "the variable has no command, so it cannot be read"
+	reasonError    = "the device answered ERROR"
+	reasonNoValue  = "the device answered OK with no value"
+	reasonStrange  = "the device's response code does not fit the request"
+)
+
+// A client is the gateway's side of one controller, with no I/O of its own.
+type client struct {
+	*devicePlan
+	host     core.Host
+	write    func(datagram []byte) bool
+	arbiter  *arbiter.Arbiter
+	random   *rand.Rand
+	sessions sessions
+	exchange exchange
+	request  []byte
+	ignored  []bool // by poll: it went unanswered last time
+
+	up      bool
+	lost    string       // why, once the device has been reported lost
+	suspect bool         // a request went unanswered, and a TEST will tell whether the device is there
+	heard   core.Instant // the last answer
+	failed  int          // exchanges in a row without an answer
+}
+
+// An exchange is one session: a request, its retries and its answer.
+type exchange struct {
+	open    bool
+	job     arbiter.Job
+	test    bool   // a TEST, which is no job of the arbiter's
+	query   *query // for a poll or a refresh
+	session uint8
+
+	tries   int // left, the one under way included: Figure 6's REPEAT
+	sent    int // copies that the network took
+	began   core.Instant
+	expires core.Instant // the last moment at which it may be sent
+	due     core.Instant
+	pausing bool          // due is the end of a pause, not of a timeout
+	pause   time.Duration // Figure 6's T; negative until it is drawn
+}
+
+func newClient(plan *devicePlan, host core.Host, seed uint64, write func(datagram []byte) bool) *client {
+	c := &client{
+		devicePlan: plan, host: host, write: write,
+		arbiter: plan.schedule.Start(host),
+		random:  rand.New(rand.NewPCG(seed, 0)),
+		request: make([]byte, 0, maxDatagram),
+		ignored: make([]bool, len(plan.polls)),
+	}
+	c.sessions.last = uint8(c.random.Uint32())
+	return c
+}
+
+// submit queues a command, or rejects it at once.
+func (c *client) submit(now core.Instant, command *core.Command) {
+	var refusal string
+	switch {
+	case command.Op == core.Refresh && c.queries[command.Variable] == nil:
+		refusal = reasonNoGet
+	case !c.up:
+		refusal = cmp.Or(c.lost, reasonUnheard)
+	case c.suspect:
+		refusal = reasonSilent
+	default:
+		c.arbiter.Submit(now, command, c.TransactionTime)
+		return
+	}
+	c.host.Finish(command, core.Result{Outcome: core.Rejected, Reason: refusal})
+}
+
+// step does what is due, and returns when there is more.
+func (c *client) step(now core.Instant) core.Instant {
+	c.checkTimer(now)
+	e := &c.exchange
+	if !e.open {
+		if next := c.dispatch(now); !e.open {
+			return next
+		}
+	}
+	if e.test {
+		return e.due
+	}
+	c.arbiter.Next(now) // only rejects what has expired
+	return min(e.due, c.arbiter.Due())
+}
+
+// dispatch starts the next exchange, or returns when there will be one.
+func (c *client) dispatch(now core.Instant) core.Instant {
+	if c.suspect {
+		c.test(now, 1)
+		return now
+	}
+	if job, ok := c.arbiter.Next(now); ok {
+		c.start(now, job)
+		return now
+	}
+	due, keepalive := c.arbiter.Due(), core.Never
+	switch {
+	case !c.up:
+		keepalive = now
+	case c.Keepalive != 0:
+		keepalive = c.heard.Add(c.Keepalive)
+	}
+	if now < keepalive {
+		return min(due, keepalive)
+	}
+	if due.Sub(now) > c.TransactionTime {
+		c.test(now, c.Retries+1)
+	}
+	return due
+}
+
+func (c *client) test(now core.Instant, tries int) {
+	c.begin(now, exchange{test: true, tries: tries, expires: core.Never})
+	c.request = append(c.request, c.TestCommand, etx)
+	c.send(now)
+}
+
+func (c *client) start(now core.Instant, job arbiter.Job) {
+	e := exchange{job: job, tries: c.Retries + 1, expires: core.Never}
+	var value core.Value
+	var a action
+	switch command := job.Command; {
+	case command == nil:
+		// A request that a live device ignores must not hold up the others with retries.
+		e.query = c.polls[job.Poll]
+		a = action{e.query.head, !c.up || !c.ignored[job.Poll]}
+	case command.Op == core.Refresh:
+		e.query, e.expires = c.queries[command.Variable], command.Expires
+		a = action{e.query.head, true}
+	case command.Op == core.Set:
+		a, value, e.expires = c.sets[command.Variable], command.Value, command.Expires
+	default:
+		a, value, e.expires = c.calls[command.Method], command.Value, command.Expires
+	}
+	if !a.repeat {
+		e.tries = 1
+	}
+	c.begin(now, e)
+	c.request = append(appendValue(append(c.request, a.head...), value), etx)
+	c.send(now)
+}
+
+func (c *client) begin(now core.Instant, e exchange) {
+	e.open, e.session, e.began, e.pause = true, c.sessions.open(), now, -1
+	c.exchange, c.request = e, append(c.request[:0], stx, e.session)
+}
+
+func (c *client) send(now core.Instant) {
+	e := &c.exchange
+	e.pausing, e.due = false, now.Add(c.Timeout)
+	if !c.write(c.request) {
+		c.metrics.writeErrors.Add(1)
+		return
+	}
+	e.sent++
+	c.metrics.sent.Add(1)
+	c.host.Trace(&c.Device, true, c.request, now)
+}
+
+// checkTimer is the paper's Figure 6, except that nothing is sent after it has expired.
+func (c *client) checkTimer(now core.Instant) {
+	e := &c.exchange
+	switch {
+	case !e.open || now < e.due:
+	case now > e.expires || !e.pausing && e.tries == 1:
+		c.giveUp(now)
+	case e.pausing:
+		c.metrics.resends.Add(1)
+		c.send(now)
+	default:
+		if e.pause < 0 {
+			e.pause = c.MinDelay + time.Duration(c.random.Int64N(int64(c.MaxDelay-c.MinDelay)+1))
+		} else {
+			e.pause = min(2*e.pause, c.UpperDelay)
+		}
+		e.tries--
+		e.pausing, e.due = true, now.Add(e.pause)
+	}
+}
+
+// giveUp ends an unanswered exchange. The device is lost only if it ignores a TEST too.
+func (c *client) giveUp(now core.Instant) {
+	e := c.exchange
+	c.metrics.unanswered.Add(1)
+	c.failed++
+	c.abort(now, reasonNoAnswer)
+	if e.test || !c.up {
+		c.lose(reasonSilent)
+		return
+	}
+	c.suspect = true
+	if e.job.Command == nil {
+		c.ignored[e.job.Poll] = true
+	}
+}
+
+// abort ends the exchange with no answer.
+func (c *client) abort(now core.Instant, reason string) {
+	result := core.Result{Outcome: core.Timeout, Reason: reason}
+	if c.exchange.sent == 0 {
+		result = core.Result{Outcome: core.Rejected, Reason: reasonUnsent}
+	}
+	c.end(now, result, 0)
+}
+
+func (c *client) end(now core.Instant, result core.Result, answers int) {
+	e := &c.exchange
+	e.open = false
+	if e.sent > answers {
+		c.sessions.retire(e.session)
+	}
+	if !e.test {
+		c.arbiter.Done(now)
+	}
+	if e.job.Command != nil {
+		c.host.Finish(e.job.Command, result)
+	}
+}
+
+// disconnect says that there is no socket.
+func (c *client) disconnect(now core.Instant, reason string) {
+	if c.exchange.open {
+		c.abort(now, reason)
+	}
+	c.lose(reason)
+}
+
+func (c *client) lose(reason string) {
+	c.up, c.suspect = false, false
+	clear(c.ignored)
+	c.arbiter.Flush(reason)
+	if c.lost != reason {
+		c.lost = reason
+		c.host.Link(&c.Device, reason)
+	}
+}

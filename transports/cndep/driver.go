@@ -1,0 +1,161 @@
+package cndep
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"net"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/internal/agenda"
+	"github.com/fieldbridge/fieldbridge/transports/internal/port"
+)
+
+const (
+	// redialAfter is how often a lost device's name is looked up, and its route chosen, again.
+	redialAfter = 10 * time.Second
+	// lookupPause spares the name server when a lookup fails.
+	lookupPause = 2 * time.Second
+	// stagger separates the devices' tables, so that their polls do not all fall due at once.
+	stagger = 200 * time.Microsecond
+	// readsAtOnce bounds the datagrams taken from one socket in a wake-up.
+	readsAtOnce = 4
+)
+
+// A driver runs the clients of one bus. A socket's place is its token, and its number in the agenda.
+type driver struct {
+	agenda.Agenda
+	sockets  []*socket
+	places   map[*core.Device]int
+	stop     context.CancelFunc
+	datagram [maxDatagram + 1]byte // so that one which is too long shows
+}
+
+// A socket joins a client to a connected UDP socket of its own. The kernel then
+// passes on only the controller's datagrams, and one that floods fills no other's buffer.
+type socket struct {
+	*client
+	port.Watched
+	offset time.Duration // from getting the descriptor to the first request
+	start  core.Instant
+}
+
+func open(devices []*devicePlan, host core.Host) core.Driver {
+	ctx, stop := context.WithCancel(context.Background())
+	d := &driver{places: map[*core.Device]int{}, stop: stop}
+	for i, plan := range devices {
+		dialer := &dialer{endpoint: plan.endpoint}
+		s := &socket{
+			Watched: port.Watch(host, i, func() (port.FD, error) { return dialer.dial(ctx) }),
+			offset:  time.Duration(i) * stagger,
+		}
+		s.client = newClient(plan, host, rand.Uint64(), s.send)
+		d.sockets, d.places[&plan.Device] = append(d.sockets, s), i
+		d.Add(s)
+	}
+	return d
+}
+
+func (d *driver) Readable(now core.Instant, token int) {
+	s := d.sockets[token]
+	for range readsAtOnce {
+		// An error reports an ICMP message. Those may be old or never come, so only timeouts count.
+		n, errno := s.FD.Read(d.datagram[:])
+		if errno != 0 {
+			break
+		}
+		s.receive(now, d.datagram[:n])
+	}
+	d.Wake(token, now)
+}
+
+func (d *driver) Submit(now core.Instant, c *core.Command) {
+	place := d.places[c.Device]
+	d.sockets[place].submit(now, c)
+	d.Wake(place, now)
+}
+
+func (d *driver) Close() {
+	d.stop()
+	for _, s := range d.sockets {
+		s.Close()
+	}
+}
+
+func (s *socket) Step(now core.Instant) core.Instant {
+	if !s.Attached() {
+		if failure, retry := s.Attach(now); !s.Attached() {
+			if failure != "" {
+				s.disconnect(now, failure)
+			}
+			return retry
+		}
+		s.start, s.failed = now.Add(s.offset), 0
+	}
+	if now < s.start {
+		return s.start
+	}
+	s.checkTimer(now)
+	if !s.up && !s.exchange.open && s.failed > 0 && now.Sub(s.start) >= redialAfter {
+		s.Drop()
+		return now.Add(port.Retry)
+	}
+	return s.step(now)
+}
+
+func (s *socket) send(datagram []byte) bool {
+	_, errno := s.FD.Write(datagram)
+	if errno == unix.ECONNREFUSED { // of an earlier datagram; this one has not left
+		_, errno = s.FD.Write(datagram)
+	}
+	return errno == 0
+}
+
+// A dialer makes a controller's sockets, off the bus thread.
+type dialer struct {
+	endpoint     endpoint
+	dials        int
+	lookupFailed bool
+}
+
+// dial tries the next of the name's addresses at each call.
+func (d *dialer) dial(ctx context.Context) (port.FD, error) {
+	if d.lookupFailed {
+		select {
+		case <-time.After(lookupPause):
+		case <-ctx.Done():
+		}
+	}
+	addresses, err := d.endpoint.resolve(ctx)
+	if d.lookupFailed = err != nil; err != nil {
+		return -1, err
+	}
+	address := addresses[d.dials%len(addresses)]
+	d.dials++
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(address))
+	if failure := (*os.SyscallError)(nil); errors.As(err, &failure) {
+		err = failure.Err
+	}
+	if err != nil {
+		return -1, err
+	}
+	defer conn.Close()
+	return detach(conn)
+}
+
+// detach returns a descriptor for the socket that Go's poller does not watch once conn is closed.
+func detach(conn *net.UDPConn) (port.FD, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return -1, err
+	}
+	fd := -1
+	if failure := raw.Control(func(original uintptr) { fd, err = unix.FcntlInt(original, unix.F_DUPFD_CLOEXEC, 0) }); failure != nil {
+		return -1, failure
+	}
+	return port.FD(fd), err
+}

@@ -1,0 +1,108 @@
+package serialfsm
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core/timing"
+)
+
+// costs bound the transactions of a line without noise. They suppose the slowest
+// device that the paper allows, which sends one frame at each scan that finds its
+// port idle. They add up both directions, so they hold for half duplex too.
+type costs struct {
+	plan *linePlan
+	// An acknowledgement may wait for one unasked message, and an answer for one of each.
+	longestUnasked, allUnasked time.Duration
+}
+
+func newCosts(p *linePlan, wakeMargin time.Duration) costs {
+	c := costs{plan: p}
+	for _, m := range p.unasked() {
+		turn := c.fromDevice(m.length) + wakeMargin + c.wire(0)
+		c.longestUnasked, c.allUnasked = max(c.longestUnasked, turn), c.allUnasked+turn
+	}
+	return c
+}
+
+func (c costs) wire(message int) time.Duration       { return c.plan.WireTime(overhead + message) }
+func (c costs) fromDevice(message int) time.Duration { return c.plan.Scan + c.wire(message) }
+
+// exchange bounds the time from handing the port a message of the given length
+// to the end of its acknowledgement or, if there is one, its answer.
+func (c costs) exchange(length int, answer *message) time.Duration {
+	// The line may be busy with our last acknowledgement or the device's heartbeat,
+	// and in half duplex with one after the other.
+	busy := c.wire(0)
+	if c.plan.HalfDuplex() {
+		busy *= 2
+	}
+	acknowledged := busy + c.wire(length) + c.fromDevice(0)
+	if answer == nil {
+		return acknowledged + c.longestUnasked
+	}
+	return acknowledged + c.allUnasked + c.fromDevice(answer.length)
+}
+
+func (c costs) poll(m *message) time.Duration { return c.exchange(len(m.request), m) }
+func (c costs) heartbeat() time.Duration      { return c.exchange(0, nil) }
+
+func (c costs) longestPoll() (longest time.Duration) {
+	for _, m := range c.plan.polls {
+		longest = max(longest, c.poll(m))
+	}
+	return longest
+}
+
+// longestCommand includes the heartbeat that a command may find under way.
+func (c costs) longestCommand() (longest time.Duration) {
+	p := c.plan
+	for _, v := range p.Variables {
+		if v.Set != nil {
+			longest = max(longest, c.exchange(min(len(v.Set.Prefix)+cmp.Or(v.Type.Size(), v.Size), p.maxMessage()), nil))
+		}
+	}
+	for _, m := range p.Methods {
+		longest = max(longest, c.exchange(min(len(m.Prefix)+p.longestValue(m.Argument), p.maxMessage()), m.result))
+	}
+	busy := slices.ContainsFunc(p.polls, func(m *message) bool { return 2*m.period <= p.Keepalive })
+	if longest > 0 && p.Keepalive != 0 && !busy {
+		longest += c.heartbeat()
+	}
+	return longest
+}
+
+func (p *linePlan) prove() timing.Proof {
+	proof := p.schedule.Proof()
+	fact := func(name, format string, args ...any) {
+		proof.Facts = append(proof.Facts, timing.Fact{Name: name, Value: fmt.Sprintf(format, args...)})
+	}
+	fact("line", "%d baud, %v a byte, device scan %v", p.Baud, (p.WireTime(2) - p.WireTime(1)).Round(time.Microsecond), p.Scan)
+	longest := p.costs.longestPoll()
+	if longest > 0 {
+		fact("longest poll", "%v", longest.Round(time.Microsecond))
+	}
+	if p.guessesLength() {
+		fact("assumed", "a message without a length ends with its last variable")
+	}
+	for _, m := range p.unasked() {
+		switch path := m.variables[0].Path; {
+		case longest == 0:
+		case m.period == 0:
+			proof.Void = append(proof.Void, path+" comes unasked and has no period; the bounds allow for it once in each transaction")
+		case m.period < longest:
+			proof.Void = append(proof.Void, path+" comes unasked more than once in a transaction, and the bounds allow for once")
+		}
+	}
+	if !proof.Feasible && p.Scan > 0 {
+		proof.Advice = append(proof.Advice, fmt.Sprintf(
+			"%s: each poll allows for two scans of %v; if the device answers sooner, set scan to its real delay", p.Name, p.Scan))
+	}
+	if slowest := max(longest, p.costs.heartbeat()) - p.WireTime(overhead); p.Timeout < slowest {
+		proof.Void = append(proof.Void, fmt.Sprintf(
+			"%s: timeout %v may cut short a normal exchange, which can take %v", p.Name, p.Timeout, slowest.Round(time.Millisecond)))
+	}
+	return proof
+}

@@ -1,0 +1,88 @@
+package serialfsm
+
+import (
+	"golang.org/x/sys/unix"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/internal/agenda"
+	"github.com/fieldbridge/fieldbridge/transports/internal/port"
+	"github.com/fieldbridge/fieldbridge/transports/serialfsm/internal/tty"
+)
+
+const reasonHungUp = "the port has gone"
+
+// A driver runs the lines of one bus. A port's place is its token, and its number in the agenda.
+type driver struct {
+	agenda.Agenda
+	ports  []*linePort
+	places map[*core.Device]int
+}
+
+// A linePort joins a line to its tty.
+type linePort struct {
+	*line
+	port.Watched
+}
+
+func open(lines []*linePlan, host core.Host) core.Driver {
+	d := &driver{places: map[*core.Device]int{}}
+	for i, plan := range lines {
+		p := &linePort{Watched: port.Watch(host, i, func() (port.FD, error) { return tty.Open(plan.Port, plan.Format) })}
+		p.line = newLine(plan, host, p.send)
+		d.ports, d.places[&plan.Device] = append(d.ports, p), i
+		d.Add(p)
+	}
+	return d
+}
+
+func (d *driver) Readable(now core.Instant, token int) {
+	d.ports[token].read(now)
+	d.Wake(token, now)
+}
+
+func (d *driver) Submit(now core.Instant, c *core.Command) {
+	place := d.places[c.Device]
+	d.ports[place].submit(now, c)
+	d.Wake(place, now)
+}
+
+func (d *driver) Close() {
+	for _, p := range d.ports {
+		p.Close()
+	}
+}
+
+func (p *linePort) Step(now core.Instant) core.Instant {
+	if failure, retry := p.Attach(now); !p.Attached() {
+		if failure != "" {
+			p.disconnect(now, failure)
+		}
+		return retry
+	}
+	p.connect(now)
+	return p.step(now)
+}
+
+func (p *linePort) read(now core.Instant) {
+	if !p.Attached() {
+		return
+	}
+	switch n, errno := p.FD.Read(p.link.receiver.space()); {
+	case errno == unix.EAGAIN:
+	case n == 0:
+		// An adapter that is plugged in while its old descriptor is open gets another name.
+		p.Drop()
+		p.disconnect(now, reasonHungUp)
+	default:
+		p.link.receiver.add(now, n)
+		p.receive(now)
+	}
+}
+
+// send keeps nothing back for later. What the port does not take is lost as it
+// would be to noise, and no command lingers in a buffer of ours.
+func (p *linePort) send(frame []byte) {
+	if n, _ := p.FD.Write(frame); n < len(frame) {
+		p.metrics.writeErrors.Add(1)
+	}
+}

@@ -1,0 +1,111 @@
+package serialfsm
+
+import (
+	"bytes"
+	"math"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+type byteOrder string
+
+// shift returns how far byte i of a word of the given size is from its low end, in bits.
+func (o byteOrder) shift(i, size int) int {
+	if o == "little" {
+		return 8 * i
+	}
+	return 8 * (size - 1 - i)
+}
+
+// A field is the place of a value in a message. A number or a bool is some bits
+// of a word as large as its type; text and bytes run to the message's end.
+//
+//	byte: 1, type: uint16, bit: 4, bits: 6
+//
+//	  byte 0     byte 1     byte 2
+//	........   ......98   7654....
+type field struct {
+	typ        core.Type
+	order      byteOrder
+	start      int
+	size       int // of the word, or the most text or bytes
+	bit, width int
+}
+
+// whole returns the field of a value that has a message, or the rest of one, to itself.
+func whole(typ core.Type, order byteOrder, start int) field {
+	if typ.Size() == 0 {
+		return field{typ: typ, start: start, size: core.MaxValueSize}
+	}
+	return field{typ: typ, order: order, start: start, size: typ.Size(), width: 8 * typ.Size()}
+}
+
+// field returns where the variable stands in the message that reports it.
+func (v *variable) field() field {
+	f := whole(v.Type, v.ByteOrder, v.Byte)
+	switch {
+	case v.Type.Size() == 0:
+		f.size = v.Size
+	case v.Bit != nil && v.Type == core.Bool:
+		f.bit, f.width = *v.Bit, 1
+	case v.Bit != nil:
+		f.bit, f.width = *v.Bit, f.width-*v.Bit
+	}
+	if v.Width != 0 {
+		f.width = v.Width
+	}
+	return f
+}
+
+// read returns the field's value, which borrows from message, or false if the message is too short.
+func (f field) read(message []byte) (core.Value, bool) {
+	if len(message) < f.start+f.typ.Size() {
+		return core.Value{}, false
+	}
+	data := message[f.start:min(f.start+f.size, len(message))]
+	switch f.typ {
+	case core.String:
+		text, _, _ := bytes.Cut(data, []byte{0})
+		return core.StringValue(text), true
+	case core.Bytes:
+		return core.BytesValue(data), true
+	}
+	var word uint64
+	for i, b := range data {
+		word |= uint64(b) << f.order.shift(i, f.size)
+	}
+	spare := 64 - f.width
+	top := word >> f.bit << spare
+	switch f.typ.Kind() {
+	case core.KindBool:
+		return core.BoolValue(top != 0), true
+	case core.KindInt:
+		return core.IntValue(int64(top) >> spare), true
+	case core.KindFloat32:
+		return core.Float32Value(math.Float32frombits(uint32(word))), true
+	case core.KindFloat64:
+		return core.Float64Value(math.Float64frombits(word)), true
+	default:
+		return core.UintValue(top >> spare), true
+	}
+}
+
+// write puts a value of the field's kind into message, which it lengthens with
+// zeros as needed, and leaves the bits of other fields alone.
+func (f field) write(message []byte, value core.Value) []byte {
+	data := value.Data[:min(len(value.Data), f.size)]
+	for len(message) < f.start+f.typ.Size()+len(data) {
+		message = append(message, 0)
+	}
+	copy(message[f.start:], data)
+	word := value.Bits
+	if f.typ == core.Float32 {
+		word = uint64(math.Float32bits(float32(value.Float())))
+	}
+	mask := ^uint64(0) >> (64 - f.width) << f.bit
+	for i := range f.typ.Size() {
+		shift, b := f.order.shift(i, f.size), &message[f.start+i]
+		*b = *b&^byte(mask>>shift) | byte(word<<f.bit&mask>>shift)
+	}
+	return message
+}
