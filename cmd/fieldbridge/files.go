@@ -1,15 +1,11 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"os"
 
-	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/internal/userfile"
+	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/decode"
 	"github.com/fieldbridge/fieldbridge/mapping"
 )
 
@@ -57,44 +53,14 @@ func (c *decodeCommand) Run(ctx context.Context, std streams) error {
 	for i := range messages {
 		messages[i].J1939 = messages[i].J1939 || c.J1939
 	}
-	log, name := std.in, "standard input"
-	if cmp.Or(c.Log, "-") != "-" {
+	job := decode.Job{Messages: messages, Log: std.in, Name: "standard input", Out: std.out, Notes: std.err}
+	if c.Log != "" && c.Log != "-" {
 		file, err := os.Open(c.Log)
 		if err != nil {
-			return badLog(c.Log, fmt.Errorf("cannot be read: %w", userfile.Cause(err)))
+			return usageError{err}
 		}
 		defer file.Close()
-		log, name = file, c.Log
+		job.Log, job.Name = file, c.Log
 	}
-	decoding, err := newDecoding(messages, name, sizeOf(log), std)
-	if err != nil {
-		return err
-	}
-	// The pipe lets a signal end a read that would otherwise wait for ever.
-	in, feed := io.Pipe()
-	defer in.Close()
-	defer context.AfterFunc(ctx, func() { feed.CloseWithError(errInterrupted) })()
-	go func() {
-		if _, err := io.Copy(feed, log); err != nil {
-			feed.CloseWithError(badLog(name, fmt.Errorf("cannot be read: %w", userfile.Cause(err))))
-		}
-		feed.Close()
-	}()
-	return decoding.run(in)
-}
-
-var errInterrupted = errors.New("interrupted before the end of the log")
-
-func badLog(name string, cause error) error {
-	return &core.FileError{Problems: core.Problems{{At: core.Origin{File: name}, Cause: cause.Error()}}}
-}
-
-// sizeOf returns 0 for anything but a regular file.
-func sizeOf(log io.Reader) int64 {
-	if file, ok := log.(*os.File); ok {
-		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
-			return info.Size()
-		}
-	}
-	return 0
+	return job.Run(ctx)
 }

@@ -1,0 +1,111 @@
+package decode
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/term"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+)
+
+const (
+	maxBadLinesShown = 10
+	maxUnknownShown  = 8
+	progressEvery    = 200 * time.Millisecond
+)
+
+// notes are what a person reads beside the results.
+type notes struct {
+	to       io.Writer
+	name     string
+	badLines int64
+
+	progress  bool
+	size      int64 // of the log, if it is a regular file
+	lastShown time.Time
+}
+
+func newNotes(job Job) *notes {
+	// On one terminal with the results, progress would only break their lines.
+	n := &notes{to: job.Notes, name: job.Name, progress: isTerminal(job.Notes) && !isTerminal(job.Out)}
+	if file, ok := job.Log.(*os.File); ok {
+		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+			n.size = info.Size()
+		}
+	}
+	return n
+}
+
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
+}
+
+func (n *notes) take(b *batch, decoded int64) {
+	for _, bad := range b.bad {
+		if n.badLines++; n.badLines <= maxBadLinesShown {
+			n.say(core.Problem{At: core.Origin{File: n.name, Line: bad.Line}, Cause: bad.Cause, Warning: true}.String() + "\n")
+		}
+	}
+	if !n.progress || time.Since(n.lastShown) < progressEvery {
+		return
+	}
+	n.lastShown = time.Now()
+	done := fmt.Sprintf("%.1f MB", float64(b.read)/(1<<20))
+	if n.size > 0 {
+		done = fmt.Sprintf("%d%%", min(100, 100*b.read/n.size))
+	}
+	n.say(fmt.Sprintf("%s read, %d frames decoded", done, decoded))
+}
+
+// say writes over the line of progress.
+func (n *notes) say(text string) {
+	if n.progress {
+		text = "\r\x1b[K" + text
+	}
+	fmt.Fprint(n.to, text)
+}
+
+func (n *notes) summarise(c *counts) {
+	summary := fmt.Sprintf("%d frames decoded, %d with unknown ids, %d bad lines", c.decoded, c.unknown, n.badLines)
+	for _, rare := range []struct {
+		count int64
+		what  string
+	}{
+		{c.special, "remote or error frames"},
+		{c.short, "frames shorter than their message"},
+		{c.notFinite, "values left out as NaN or infinite"},
+	} {
+		if rare.count > 0 {
+			summary += fmt.Sprintf(", %d %s", rare.count, rare.what)
+		}
+	}
+	if c.unknown > 0 {
+		summary += "\nunknown ids: " + commonest(c.unknownIDs)
+	}
+	n.say(summary + "\n")
+}
+
+func commonest(counts map[canframe.ID]int64) string {
+	ids := slices.SortedFunc(maps.Keys(counts), func(a, b canframe.ID) int {
+		return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b))
+	})
+	var list []string
+	for _, id := range ids[:min(len(ids), maxUnknownShown)] {
+		list = append(list, fmt.Sprintf("%s (%d)", id, counts[id]))
+	}
+	if others := len(ids) - len(list); len(ids) == maxUnknownIDs {
+		list = append(list, fmt.Sprintf("and at least %d more", others))
+	} else if others > 0 {
+		list = append(list, fmt.Sprintf("and %d more", others))
+	}
+	return strings.Join(list, ", ")
+}

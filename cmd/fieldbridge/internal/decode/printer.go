@@ -1,0 +1,199 @@
+package decode
+
+import (
+	"io"
+	"math"
+	"strconv"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/cansignal"
+)
+
+const (
+	flushSize     = 64 << 10
+	maxUnknownIDs = 4096 // counted one by one; more would let memory grow with the log
+
+	// A memo is 32 bytes, so these are 32KB for a signal and 16MB for all.
+	memoBits = 10
+	maxMemos = 1 << 19
+)
+
+type counts struct {
+	decoded, unknown, special, short, notFinite int64
+	unknownIDs                                  map[canframe.ID]int64
+}
+
+type printer struct {
+	counts
+	decoder   *cansignal.Decoder
+	messages  []message
+	out       io.Writer
+	pending   []byte
+	memosLeft int
+
+	// The last line's text up to its line's last three digits, and from there to its time's fraction.
+	thousands, seconds prefix
+}
+
+type message struct {
+	id      canframe.ID // of the last frame; a J1939 message has several
+	head    []byte      // from that id to the first signal
+	name    string
+	length  int
+	signals []signal
+}
+
+type signal struct {
+	key   string // "name":
+	memos []memo // by the low bits of a raw value
+	*cansignal.Signal
+	variable *core.Variable
+}
+
+// A memo is the text of one raw value. Signals keep returning to the same few,
+// and looking one up costs a tenth of scaling and printing it.
+type memo struct {
+	raw    uint64
+	length uint8
+	text   [23]byte
+}
+
+func newPrinter(messages []cansignal.Message, out io.Writer) (*printer, error) {
+	decoder, err := cansignal.NewDecoder(messages)
+	p := &printer{decoder: decoder, out: out, memosLeft: maxMemos, counts: counts{unknownIDs: map[canframe.ID]int64{}}}
+	for _, m := range messages {
+		signals := make([]signal, len(m.Signals))
+		for i := range signals {
+			// Names hold only letters, digits, _ and -, which JSON does not escape.
+			signals[i] = signal{key: `"` + m.Signals[i].Name + `":`, Signal: &m.Signals[i]}
+		}
+		p.messages = append(p.messages, message{name: m.Name, length: m.Length, signals: signals})
+	}
+	return p, err
+}
+
+func (p *printer) print(records []canframe.Record) error {
+	for i := range records {
+		p.printRecord(&records[i])
+		if last := i == len(records)-1; len(p.pending) > flushSize || last && len(p.pending) > 0 {
+			if _, err := p.out.Write(p.pending); err != nil {
+				return err
+			}
+			p.pending = p.pending[:0]
+		}
+	}
+	return nil
+}
+
+func (p *printer) printRecord(record *canframe.Record) {
+	frame := &record.Frame
+	if frame.Remote || frame.Error {
+		p.special++
+		return
+	}
+	index, known := p.decoder.Find(frame.ID)
+	if !known {
+		if p.unknown++; len(p.unknownIDs) < maxUnknownIDs || p.unknownIDs[frame.ID] > 0 {
+			p.unknownIDs[frame.ID]++
+		}
+		return
+	}
+	m := &p.messages[index]
+	if p.decoded++; int(frame.Length) < m.length {
+		p.short++
+	}
+	b := append(p.appendLineAndTime(p.pending, record), m.headFor(frame.ID)...)
+	readings := p.decoder.Decode(index, frame.Payload())
+	for i := range readings {
+		b = p.appendSignal(b, &m.signals[readings[i].Signal], &readings[i].Raw)
+	}
+	if b[len(b)-1] == ',' {
+		b = b[:len(b)-1]
+	}
+	b = append(b, "}}\n"...)
+	p.pending = b
+}
+
+func (m *message) headFor(id canframe.ID) []byte {
+	if id != m.id || m.head == nil {
+		m.id = id
+		m.head = strconv.AppendUint(append(m.head[:0], `,"id":`...), uint64(id.Number()), 10)
+		m.head = append(append(append(m.head, `,"message":"`...), m.name...), `","signals":{`...)
+	}
+	return m.head
+}
+
+// A prefix is a key and the slowly changing digits that follow it.
+type prefix struct {
+	number int64
+	text   []byte
+}
+
+func (p *prefix) of(key string, number int64) []byte {
+	if number != p.number || p.text == nil {
+		p.number, p.text = number, strconv.AppendInt(append(p.text[:0], key...), number, 10)
+	}
+	return p.text
+}
+
+// appendLineAndTime gives the time six decimals as candump does, or nine if the log had them.
+func (p *printer) appendLineAndTime(b []byte, record *canframe.Record) []byte {
+	if record.Line < 1000 {
+		b = strconv.AppendInt(append(b, `{"line":`...), int64(record.Line), 10)
+	} else {
+		b = appendThree(append(b, p.thousands.of(`{"line":`, int64(record.Line/1000))...), uint32(record.Line%1000))
+	}
+	b = append(append(b, p.seconds.of(`,"time":`, record.Time/1e9)...), '.')
+	nanoseconds := uint32(record.Time % 1e9)
+	b = appendThree(appendThree(b, nanoseconds/1e6), nanoseconds/1e3%1e3)
+	if nanoseconds%1e3 != 0 {
+		b = appendThree(b, nanoseconds%1e3)
+	}
+	return b
+}
+
+func appendThree(b []byte, digits uint32) []byte {
+	return append(b, '0'+byte(digits/100), '0'+byte(digits/10%10), '0'+byte(digits%10))
+}
+
+// appendSignal appends "name":value and a comma, unless JSON has no number for the value.
+func (p *printer) appendSignal(b []byte, s *signal, raw *core.Value) []byte {
+	if s.memos == nil {
+		size := 1 << min(s.Bits, memoBits)
+		if p.memosLeft -= size; p.memosLeft < 0 {
+			size, p.memosLeft = 1, 0
+		}
+		s.variable, s.memos = new(s.Variable()), make([]memo, size)
+	}
+	memo := &s.memos[raw.Bits&uint64(len(s.memos)-1)]
+	if memo.raw == raw.Bits && memo.length > 0 {
+		b = append(b, s.key...)
+		// Copying the whole array is quicker than copying its used part.
+		return append(b, memo.text[:]...)[:len(b)+int(memo.length)]
+	}
+	value := s.variable.Published(*raw)
+	if number := value.Float(); math.IsNaN(number) || math.IsInf(number, 0) {
+		p.notFinite++
+		return b
+	}
+	start := len(b) + len(s.key)
+	b = append(appendNumber(append(b, s.key...), value), ',')
+	if len(b)-start <= len(memo.text) {
+		memo.raw, memo.length = raw.Bits, uint8(copy(memo.text[:], b[start:]))
+	}
+	return b
+}
+
+func appendNumber(b []byte, value core.Value) []byte {
+	switch size := math.Abs(value.Float()); {
+	case value.Kind == core.KindInt:
+		return strconv.AppendInt(b, int64(value.Bits), 10)
+	case value.Kind == core.KindUint:
+		return strconv.AppendUint(b, value.Bits, 10)
+	case size != 0 && (size < 1e-6 || size >= 1e21):
+		return strconv.AppendFloat(b, value.Float(), 'e', -1, 64)
+	default:
+		return strconv.AppendFloat(b, value.Float(), 'f', -1, 64)
+	}
+}
