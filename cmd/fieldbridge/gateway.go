@@ -11,8 +11,9 @@ import (
 )
 
 type gatewayCommands struct {
-	Run runCommand `cmd:"" help:"Run the gateway."`
-	Sim simCommand `cmd:"" help:"Play a configuration's devices, to try it without hardware."`
+	Demo demoCommand `cmd:"" help:"Run a simulated plant on all four transports, with the embedded broker."`
+	Run  runCommand  `cmd:"" help:"Run the gateway."`
+	Sim  simCommand  `cmd:"" help:"Play a configuration's devices, to try it without hardware."`
 }
 
 type logFlags struct {

@@ -1,0 +1,109 @@
+package demo
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"net"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+// shown has a variable of each bus, and the one that follows across two.
+var shown = []string{"tank/pressure", "inverter/Status/Speed", "ups/voltage", "room1/temperature", "tank/ambient"}
+
+// Show prints how to reach the demo, and then a few values every two seconds,
+// until ctx ends. It gets them from the broker, as any subscriber would.
+func Show(ctx context.Context, out io.Writer, addresses Addresses) error {
+	broker, err := nats.Connect("nats://"+addresses.NATS,
+		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond))
+	if err != nil {
+		return err
+	}
+	defer broker.Close()
+	var board board
+	if _, err := broker.Subscribe(dataSubjects+">", board.note); err != nil {
+		return err
+	}
+	for rows, wait := 0, 200*time.Millisecond; ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(wait):
+		}
+		latest := board.read()
+		if len(latest) == 0 {
+			continue
+		}
+		if rows == 0 {
+			introduce(out, addresses)
+		}
+		const rowsOnAPage = 20
+		if rows%rowsOnAPage == 0 {
+			printRow(out, func(path string) string { return path })
+		}
+		printRow(out, func(path string) string { return cmp.Or(latest[path], "-") })
+		rows, wait = rows+1, 2*time.Second
+	}
+}
+
+func printRow(out io.Writer, cell func(path string) string) {
+	var row strings.Builder
+	for _, path := range shown {
+		fmt.Fprintf(&row, "  %*s", max(len(path), len("000.0 kPa stale")), cell(path))
+	}
+	fmt.Fprintln(out, row.String())
+}
+
+func introduce(out io.Writer, addresses Addresses) {
+	host, port, _ := net.SplitHostPort(addresses.MQTT)
+	fmt.Fprintf(out, `
+A filling line is running on simulated SPI, CAN, serial and UDP devices. Ctrl-C stops it.
+
+  Subscribe   mosquitto_sub -h %[1]s -p %[2]s -v -t 'fieldbridge/demo/data/#'
+              nats -s %[3]s sub 'fieldbridge.demo.data.>'
+  Command     mosquitto_pub -h %[1]s -p %[2]s -t fieldbridge/demo/set/tank/valve -m 80
+  Rehearse    type room1:unplug+10s here: tank/ambient follows room1/temperature, and falls back to 20
+
+`, host, port, addresses.NATS)
+}
+
+const dataSubjects = "fieldbridge.demo.data."
+
+// A board holds each variable's latest sample, ready to print.
+type board struct {
+	mutex  sync.Mutex
+	latest map[string]string
+}
+
+func (b *board) note(message *nats.Msg) {
+	var sample struct {
+		Value         json.Number
+		Unit, Quality string
+	}
+	if json.Unmarshal(message.Data, &sample) != nil {
+		return // not a number, and so not one of those shown
+	}
+	text := fmt.Sprint(sample.Value, " ", sample.Unit)
+	if sample.Quality != "good" {
+		text += " " + sample.Quality
+	}
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	if b.latest == nil {
+		b.latest = map[string]string{}
+	}
+	b.latest[strings.ReplaceAll(strings.TrimPrefix(message.Subject, dataSubjects), ".", "/")] = text
+}
+
+func (b *board) read() map[string]string {
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	return maps.Clone(b.latest)
+}
