@@ -113,8 +113,8 @@ func (b *bus) match(found []*message, id canframe.ID) []*message {
 
 // counts are the metrics of the inbox and the outbox.
 type counts struct {
-	short, missed, worstLatency        *core.Metric
-	unknown, unknownIDs, lastUnknownID *core.Metric // nil with kernel filters
+	short, missed, worstLatency, latencyBound *core.Metric
+	unknown, unknownIDs, lastUnknownID        *core.Metric // nil with kernel filters
 }
 
 func (b *bus) measure() {
@@ -122,6 +122,7 @@ func (b *bus) measure() {
 		short:        b.plan.Measure(core.Metric{Name: "short_frames", Help: "Frames shorter than their message, of which only the signals that fit were read."}),
 		missed:       b.plan.Measure(core.Metric{Name: "missed_deadlines", Help: "Periods in which a periodic frame was not sent, by the gateway or by a device that is there."}),
 		worstLatency: b.plan.Measure(core.Metric{Name: "worst_latency_us", Gauge: true, Help: "The longest time from the start of a period to the end of the gateway's cyclic frame."}),
+		latencyBound: b.plan.Measure(core.Metric{Name: "latency_bound_us", Gauge: true, Help: "The proved bound on that time, or -1 if there is none."}),
 	}
 	if b.KernelFilter {
 		return // they would count only what the filters let through

@@ -156,13 +156,16 @@ func isSameStream(m *message, id canframe.ID) bool {
 	return (m.ID^id)&^priority == 0
 }
 
+// untilLost keeps a value known until Encoder.Expire, which spares only those known for good.
+const untilLost = core.Never - 1
+
 // currentUntil returns for how long a write may build on a frame that was received.
 func (m *message) currentUntil(at core.Instant) core.Instant {
 	switch {
 	case m.cyclic:
 		return core.Never
 	case m.lifetime == 0:
-		return core.Never - 1 // until the device is lost
+		return untilLost
 	default:
 		return at.Add(m.lifetime)
 	}
@@ -194,8 +197,12 @@ func (in *inbox) hear(m *message, at core.Instant) {
 // gateway is their producer: otherwise they would pass for the device's confirmation.
 func (in *inbox) own(m *message, f *canframe.Frame, at core.Instant) {
 	s := &in.streams[m.index]
+	if s.foreign && !m.cyclic {
+		s.encoder.Remember(f, untilLost)
+		return
+	}
 	s.encoder.Remember(f, core.Never)
-	if (m.cyclic || !s.foreign) && !in.nodes[m.device.index].silent {
+	if !in.nodes[m.device.index].silent {
 		in.publish(m, f, at)
 	}
 }

@@ -16,7 +16,7 @@ import (
 //
 // Only one frame is under way at a time. The kernel's queue is first in, first
 // out and cannot be recalled, so this keeps our frames in order of priority, and
-// leaves at most one to go out late when no node acknowledges.
+// keeps old ones from piling up while no node acknowledges.
 type outbox struct {
 	*bus
 	host core.Host

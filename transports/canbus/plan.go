@@ -29,7 +29,10 @@ func (s *settings) newBus(problems *core.Problems) *bus {
 	line := b.planLine(s.Interface, s.At.Key("interface"), "", problems)
 	b.measure()
 
-	b.plan.Open = func(host core.Host) core.Driver { return newDriver(b, line.open(host, 0), host) }
+	b.plan.Open = func(host core.Host) core.Driver {
+		b.counts.latencyBound.Set(b.cyclicBound())
+		return newDriver(b, line.open(host, 0), host)
+	}
 	b.plan.Prove, b.plan.Simulate, b.plan.Describe = b.prove, b.simulate, b.describe
 	return b
 }
@@ -47,7 +50,7 @@ func (b *bus) addDevice(s *deviceSettings, problems *core.Problems) {
 	variables := d.unplaced
 	described := make([]cansignal.Message, len(d.messages))
 	for i, m := range d.messages {
-		m.settle(problems)
+		m.settle(b.slowdown(), problems)
 		described[i] = m.Message
 		variables = append(variables, m.variables...)
 	}
@@ -79,21 +82,34 @@ func (d *device) newMessage(described cansignal.Message) *message {
 	return m
 }
 
-// stalePeriods is the default of stale_after, as on every bus.
-const stalePeriods = 3
+// The default of stale_after, as on every bus, and its limit.
+const (
+	stalePeriods  = 3
+	maxStaleAfter = 168 * time.Hour
+)
+
+// slowdown is above 1 for a recording that is played slowly, whose frames are not late for that.
+func (b *bus) slowdown() float64 {
+	if b.Speed == nil {
+		return 1
+	}
+	return max(1, 1 / *b.Speed)
+}
 
 // settle works out what follows from all the settings that touch a message.
-func (m *message) settle(problems *core.Problems) {
+func (m *message) settle(slowdown float64, problems *core.Problems) {
 	pages, period := pagesAbove(m.Signals), m.Period
 	for i, v := range m.variables {
 		if v == nil {
 			continue
 		}
 		m.writable = m.writable || v.Writable
-		if v.Period = cmp.Or(v.Period, period); v.Period == period {
+		interval := float64(v.Period)
+		if v.Period == 0 {
 			// The period is the frame's, and a multiplexed signal is not in every frame.
-			v.StaleAfter = cmp.Or(v.StaleAfter, stalePeriods*period*time.Duration(pages[i]))
+			v.Period, interval = period, float64(period)*float64(pages[i])
 		}
+		v.StaleAfter = cmp.Or(v.StaleAfter, time.Duration(min(stalePeriods*interval*slowdown, float64(maxStaleAfter))))
 		if period == 0 && v.Period > 0 {
 			m.Period = min(cmp.Or(m.Period, v.Period), v.Period)
 		}

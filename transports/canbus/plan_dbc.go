@@ -2,6 +2,8 @@ package canbus
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"fmt"
 	"path"
 	"strings"
 
@@ -22,6 +24,7 @@ func (d *device) addDBC(load Loader, problems *core.Problems) {
 	for _, described := range load(d.DBC, d.At.Key("dbc"), problems) {
 		d.newMessage(described).sized = true
 	}
+	d.Digest = digest(d.messages)
 	if len(d.messages) == 0 {
 		return // the loader has said why, and no pattern could match
 	}
@@ -41,6 +44,18 @@ func (d *device) addDBC(load Loader, problems *core.Problems) {
 	for _, s := range d.Signals {
 		d.applySignal(s, problems)
 	}
+}
+
+func digest(messages []*message) []byte {
+	hash := sha256.New()
+	for _, m := range messages {
+		fmt.Fprintln(hash, m.Name, m.ID, m.Length, m.FD, m.J1939, m.Period, m.Sender)
+		for _, s := range m.Signals {
+			s.At = core.Origin{}
+			fmt.Fprintln(hash, s)
+		}
+	}
+	return hash.Sum(nil)
 }
 
 // each visits the signals that a pattern matches, and is false if it is a sound one that matches

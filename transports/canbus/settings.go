@@ -50,6 +50,9 @@ type deviceSettings struct {
 	Signals   []*signalSettings   `key:"signals" max:"4096" help:"Settings for signals of the DBC."`
 	Frames    []*frameSettings    `key:"frames" max:"4096" help:"Settings for whole frames."`
 	Methods   []*methodSettings   `key:"methods" max:"1024" help:"Frames that a call sends."`
+
+	// Digest stands for the DBC's messages, so that a reload sees when they change.
+	Digest []byte
 }
 
 // A placement says where in a frame a value lies.
@@ -88,7 +91,7 @@ type variableSettings struct {
 }
 
 type signalSettings struct {
-	At         core.Origin
+	At         core.Origin   `json:"-"`
 	Name       string        `key:"name" required:"true" help:"<Message>/<Signal>, or a pattern of them."`
 	Label      string        `key:"label" help:"Free text for people."`
 	Unit       string        `key:"unit" help:"The unit, in place of the DBC's."`
@@ -104,8 +107,8 @@ type signalSettings struct {
 }
 
 type frameSettings struct {
-	At      core.Origin
-	Message string `key:"message" help:"The name of a message in the DBC; or give an id."`
+	At      core.Origin `json:"-"`
+	Message string      `key:"message" help:"The name of a message in the DBC; or give an id."`
 	address
 	Length  *int          `key:"length" min:"0" max:"64" help:"The frame's data bytes. Default: the DBC's, or as many as its variables or data need."`
 	FD      bool          `key:"fd" help:"The frame is an FD frame, though it has no more than 8 bytes."`
@@ -126,7 +129,7 @@ type methodSettings struct {
 }
 
 type replySettings struct {
-	At core.Origin
+	At core.Origin `json:"-"`
 	address
 	placement
 	Prefix hexBytes `key:"prefix" help:"The bytes, in hex, with which the answer starts. Other frames with its id are ignored."`
