@@ -1,0 +1,81 @@
+package timeline
+
+import (
+	"bytes"
+	"fmt"
+	"math"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/fieldbridge/fieldbridge/core/timing"
+)
+
+const (
+	mostColumns = 72
+	mostLetters = 28
+)
+
+// Text returns the lines of a drawing about 100 columns wide, or none if there is nothing to draw.
+func Text(line *timing.Timeline) []string {
+	if !drawable(line) {
+		return nil
+	}
+	// With few marks, each gets the same number of columns and a bar between them.
+	columns, between := mostColumns, 0
+	if marks := len(line.Marks); marks > 1 && marks <= mostColumns/4 && evenlyMarked(line) {
+		between = mostColumns/marks - 1
+		columns = between * marks
+	}
+	rows := rowsOf(line)
+	width := 0
+	for _, r := range rows {
+		width = max(width, utf8.RuneCountInString(shorten(r.name, mostLetters)))
+	}
+	lines := []string{fmt.Sprintf("Timeline, %s (# busy, = spare):", extent(line))}
+	for _, r := range rows {
+		lines = append(lines, fmt.Sprintf("%-*s |%s|", width, shorten(r.name, mostLetters), barred(cells(line, r, columns), between)))
+	}
+	drawn := len(barred(make([]byte, columns), between))
+	return append(lines, fmt.Sprintf("%*s 0%*s", width, "", drawn+1, timing.Format(line.Length)))
+}
+
+func evenlyMarked(line *timing.Timeline) bool {
+	for i, mark := range line.Marks {
+		if int64(mark) != int64(i)*(int64(line.Length)/int64(len(line.Marks))) {
+			return false
+		}
+	}
+	return true
+}
+
+// cells gives every span at least one column, however short it is.
+func cells(line *timing.Timeline, r row, columns int) []byte {
+	ink := byte('#')
+	if r.spare {
+		ink = '='
+	}
+	drawn := bytes.Repeat([]byte{'.'}, columns)
+	for _, span := range r.spans {
+		start, end := position(line, span.Start, columns), position(line, span.Start+span.Length, columns)
+		from, to := int(math.Round(start)), int(math.Round(end))
+		if from == to {
+			from = min(int((start+end)/2), columns-1)
+			to = from + 1
+		}
+		for i := from; i < to; i++ {
+			drawn[i] = ink
+		}
+	}
+	return drawn
+}
+
+func barred(drawn []byte, between int) string {
+	var text strings.Builder
+	for i, cell := range drawn {
+		if between > 0 && i > 0 && i%between == 0 {
+			text.WriteByte('|')
+		}
+		text.WriteByte(cell)
+	}
+	return text.String()
+}

@@ -1,0 +1,81 @@
+// Package timeline draws a static schedule, as text for a terminal and as SVG
+// for a file or the console. Each lane is a row, and time runs to the right.
+package timeline
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core/timing"
+)
+
+// maxRows is the most rows in a drawing. Further lanes share the last.
+const maxRows = 48
+
+type row struct {
+	name  string
+	spare bool
+	spans []timing.Span
+}
+
+// rowsOf groups the spans by lane in order of appearance, with spare room last.
+func rowsOf(line *timing.Timeline) []row {
+	var used, spare []row
+	type key struct {
+		lane  string
+		spare bool
+	}
+	places := map[key]int{}
+	for _, span := range line.Spans {
+		rows := &used
+		if span.Spare {
+			rows = &spare
+		}
+		place, known := places[key{span.Lane, span.Spare}]
+		if !known {
+			place = len(*rows)
+			places[key{span.Lane, span.Spare}] = place
+			*rows = append(*rows, row{name: span.Lane, spare: span.Spare})
+		}
+		(*rows)[place].spans = append((*rows)[place].spans, span)
+	}
+	return slices.Concat(folded(used), folded(spare))
+}
+
+func folded(rows []row) []row {
+	if len(rows) <= maxRows {
+		return rows
+	}
+	rest := row{name: fmt.Sprintf("%d others", len(rows)-maxRows+1), spare: rows[0].spare}
+	for _, r := range rows[maxRows-1:] {
+		rest.spans = append(rest.spans, r.spans...)
+	}
+	return append(rows[:maxRows-1], rest)
+}
+
+func drawable(line *timing.Timeline) bool {
+	return line != nil && line.Length > 0 && len(line.Spans) > 0
+}
+
+// extent says how much of the schedule is drawn.
+func extent(line *timing.Timeline) string {
+	if line.Round > 0 {
+		return fmt.Sprintf("the first %s of a round of %s", timing.Format(line.Length), timing.Format(line.Round))
+	}
+	return "one round of " + timing.Format(line.Length)
+}
+
+// shorten keeps both ends of a long name, since paths differ at either.
+func shorten(name string, most int) string {
+	letters := []rune(name)
+	if len(letters) <= most {
+		return name
+	}
+	return string(letters[:most/2-1]) + "…" + string(letters[len(letters)-(most-most/2):])
+}
+
+// position maps a time to a place between 0 and size.
+func position(line *timing.Timeline, at time.Duration, size int) float64 {
+	return min(max(float64(at)*float64(size)/float64(line.Length), 0), float64(size))
+}

@@ -1,0 +1,163 @@
+// Package verdict presents timing proofs: as a table for people, as JSON for
+// programs and as a picture.
+package verdict
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/timing"
+	"github.com/fieldbridge/fieldbridge/internal/timeline"
+)
+
+// A Report holds the proofs of a gateway's buses, or of one network on paper.
+type Report struct {
+	Name     string
+	Warnings []string
+	Buses    []Bus
+	// Only, unless it is empty, names the buses and channels to show. The verdict still covers all.
+	Only []string
+}
+
+// A Bus is the proofs of one bus's channels.
+type Bus struct {
+	Name, Type string
+	// Hard says that a void proof is not good enough.
+	Hard   bool
+	Proofs []timing.Proof
+}
+
+// Of proves every bus of a configuration.
+func Of(config *core.Config) *Report {
+	r := &Report{Name: config.Name}
+	for _, warning := range config.Warnings {
+		r.Warnings = append(r.Warnings, warning.String())
+	}
+	for _, plan := range config.Buses {
+		bus := Bus{Name: plan.Bus.Name, Type: plan.Bus.Type, Hard: plan.Bus.Hard}
+		if plan.Prove != nil {
+			bus.Proofs = plan.Prove()
+		}
+		r.Buses = append(r.Buses, bus)
+	}
+	return r
+}
+
+// A Verdict answers whether every deadline is met. Greater ones are worse.
+type Verdict uint8
+
+// The verdicts.
+const (
+	Yes  Verdict = iota
+	Void         // none is known to be missed, but the proof has a gap
+	No
+)
+
+func (v Verdict) String() string { return [...]string{"yes", "void", "no"}[v] }
+
+// MarshalText gives the verdict's name.
+func (v Verdict) MarshalText() ([]byte, error) { return []byte(v.String()), nil }
+
+func (b Bus) verdictOn(p *timing.Proof) Verdict {
+	switch {
+	case p.Holds():
+		return Yes
+	case p.Feasible && !b.Hard:
+		return Void
+	default:
+		return No
+	}
+}
+
+func (b Bus) verdict() Verdict {
+	worst := Yes
+	for i := range b.Proofs {
+		worst = max(worst, b.verdictOn(&b.Proofs[i]))
+	}
+	return worst
+}
+
+// Verdict returns the worst of any channel.
+func (r *Report) Verdict() Verdict {
+	worst := Yes
+	for _, b := range r.Buses {
+		worst = max(worst, b.verdict())
+	}
+	return worst
+}
+
+// A channel is a proof with its bus.
+type channel struct {
+	bus Bus
+	*timing.Proof
+}
+
+func (r *Report) shows(b Bus, p *timing.Proof) bool {
+	return len(r.Only) == 0 || slices.Contains(r.Only, b.Name) || slices.Contains(r.Only, p.Channel)
+}
+
+func (r *Report) shown() []channel {
+	var channels []channel
+	for _, b := range r.Buses {
+		for i := range b.Proofs {
+			if r.shows(b, &b.Proofs[i]) {
+				channels = append(channels, channel{b, &b.Proofs[i]})
+			}
+		}
+	}
+	return channels
+}
+
+// Has says whether a bus or a channel has the name.
+func (r *Report) Has(name string) bool {
+	return slices.ContainsFunc(r.Buses, func(b Bus) bool {
+		return b.Name == name || slices.ContainsFunc(b.Proofs, func(p timing.Proof) bool { return p.Channel == name })
+	})
+}
+
+func (c channel) path() string {
+	if c.Channel == "" || c.Channel == c.bus.Name {
+		return c.bus.Name
+	}
+	return c.bus.Name + "/" + c.Channel
+}
+
+func (c channel) title() string { return fmt.Sprintf("%s (%s)", c.path(), c.bus.Type) }
+
+func (c channel) summary() string {
+	var finding string
+	switch {
+	case c.Holds():
+		finding = "yes, every deadline is met"
+	case !c.Feasible:
+		finding = "NO, not feasible"
+	case c.bus.Hard:
+		finding = "NO, the proof is void and the bus is hard"
+	default:
+		finding = "not proved, the proof is void"
+	}
+	return fmt.Sprintf("%s; utilisation %.1f%%", finding, 100*c.Utilisation)
+}
+
+// maxDrawn is the most channels that are drawn, in text or in a picture.
+const maxDrawn = 64
+
+const drawOthers = "Name a bus or a device with --only to draw it."
+
+// SVG draws the schedule of each channel.
+func (r *Report) SVG() []byte {
+	var charts []timeline.Chart
+	channels := r.shown()
+	for _, c := range channels[:min(len(channels), maxDrawn)] {
+		chart := timeline.Chart{Title: c.title(), Note: c.summary(), Warning: c.bus.verdictOn(c.Proof) == No, Timeline: c.Timeline}
+		if c.Timeline == nil {
+			chart.Note += "; no static schedule to draw"
+		}
+		charts = append(charts, chart)
+	}
+	if left := len(channels) - maxDrawn; left > 0 {
+		charts = append(charts, timeline.Chart{Title: fmt.Sprintf("%d more channels", left), Note: drawOthers})
+	}
+	return timeline.SVG(charts...)
+}

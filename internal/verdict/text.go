@@ -1,0 +1,129 @@
+package verdict
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/fieldbridge/fieldbridge/core/timing"
+	"github.com/fieldbridge/fieldbridge/internal/timeline"
+)
+
+// WriteText writes a section for each channel, and the verdict last.
+func (r *Report) WriteText(to io.Writer) error {
+	w := bufio.NewWriter(to)
+	drawn := 0
+	for _, c := range r.shown() {
+		fmt.Fprintf(w, "%s: %s\n", printable(c.title()), c.summary())
+		writeFacts(w, c.Facts)
+		writeBounds(w, c.Proof)
+		if c.Timeline != nil {
+			if drawn++; drawn <= maxDrawn {
+				writeLines(w, "", timeline.Text(c.Timeline))
+			}
+		}
+		writeLines(w, "Void: ", c.Void)
+		writeLines(w, "Advice: ", c.Advice)
+		fmt.Fprintln(w)
+	}
+	if drawn > maxDrawn {
+		fmt.Fprintf(w, "%d timelines are left out. %s\n", drawn-maxDrawn, drawOthers)
+	}
+	fmt.Fprintln(w, printable(r.conclusion()))
+	return w.Flush()
+}
+
+func writeLines(w io.Writer, prefix string, lines []string) {
+	if len(lines) > 0 {
+		fmt.Fprintln(w)
+	}
+	for _, line := range lines {
+		fmt.Fprintf(w, "  %s%s\n", prefix, printable(line))
+	}
+}
+
+func writeFacts(w io.Writer, facts []timing.Fact) {
+	width := 0
+	for _, fact := range facts {
+		width = max(width, utf8.RuneCountInString(fact.Name))
+	}
+	for _, fact := range facts {
+		fmt.Fprintf(w, "  %-*s  %s\n", width, printable(fact.Name), printable(fact.Value))
+	}
+}
+
+func writeBounds(w io.Writer, p *timing.Proof) {
+	if len(p.Bounds) == 0 {
+		return
+	}
+	width := len("name")
+	for _, b := range p.Bounds {
+		width = max(width, utf8.RuneCountInString(b.Name))
+	}
+	const format = "  %-*s %12s %12s %12s %12s  %s\n"
+	fmt.Fprintf(w, "\n"+format, width, "name", "period ms", "deadline ms", "latency ms", "jitter ms", "verdict")
+	for _, b := range p.Bounds {
+		verdict := "ok"
+		switch {
+		case b.Latency == timing.Unbounded:
+			verdict = "NO BOUND"
+		case !b.Met():
+			verdict = "LATE"
+		case len(p.Void) > 0:
+			verdict = "ok, but void"
+		}
+		fmt.Fprintf(w, format, width, printable(b.Name), milliseconds(b.Period), milliseconds(b.Deadline), milliseconds(b.Latency), milliseconds(b.Jitter), verdict)
+	}
+}
+
+// milliseconds rounds up, so that a bound stays one.
+func milliseconds(d time.Duration) string {
+	if d == timing.Unbounded {
+		return "-"
+	}
+	us := d.Microseconds()
+	if d%time.Microsecond > 0 {
+		us++
+	}
+	return fmt.Sprintf("%d.%03d", us/1000, us%1000)
+}
+
+func (r *Report) conclusion() string {
+	var names [No + 1][]string
+	for _, b := range r.Buses {
+		for i := range b.Proofs {
+			verdict := b.verdictOn(&b.Proofs[i])
+			names[verdict] = append(names[verdict], channel{b, &b.Proofs[i]}.path())
+		}
+	}
+	switch r.Verdict() {
+	case No:
+		return "Verdict: NO. The timing of these does not hold: " + few(names[No]) + "."
+	case Void:
+		return "Verdict: void. No deadline is known to be missed, but nothing is proved for: " + few(names[Void]) + "."
+	default:
+		return "Verdict: yes. Every deadline is met."
+	}
+}
+
+func few(names []string) string {
+	const most = 8
+	if len(names) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:most], ", "), len(names)-most)
+	}
+	return strings.Join(names, ", ")
+}
+
+// printable keeps text from a user's file from commanding the terminal.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return utf8.RuneError
+		}
+		return r
+	}, text)
+}
