@@ -20,9 +20,6 @@ func (c *Config) checkUplinks(problems *Problems) {
 	}
 	names, clients := nameSet{}, map[[2]string]string{}
 	for _, u := range c.Uplinks {
-		if u == nil {
-			continue
-		}
 		names.claim("uplink", u.Name, u.At, problems)
 		nodes := u.check(problems)
 		if len(nodes) == 0 || nodes[0].NATS() || u.ClientID == "" {
@@ -86,22 +83,11 @@ func (u *Uplink) check(problems *Problems) []endpoint.Node {
 	}
 	nodes, err := endpoint.Parse(u.URL)
 	if err != nil {
-		if u.URL != "" || u.Name != "" && !problems.errorAt(u.At.Key("url")) { // a missing url is already reported
-			problems.Errorf(u.At.Key("url"), "url: %v", err)
-		}
+		problems.Errorf(u.At.Key("url"), "url: %v", err)
 		return nil
 	}
 	u.checkProtocol(nodes[0], problems)
 	return nodes
-}
-
-func (p *Problems) errorAt(at Origin) bool {
-	for _, problem := range *p {
-		if !problem.Warning && problem.At.File == at.File && problem.At.Line == at.Line {
-			return true
-		}
-	}
-	return false
 }
 
 func (u *Uplink) checkProtocol(node endpoint.Node, problems *Problems) {

@@ -33,7 +33,7 @@ func (e *Encoder) Encode(samples []sample.Sample, emit Emit) error {
 	}
 	for i := range samples {
 		s := &samples[i]
-		if err := emit(e.dataTopic(s.Path), e.Single(s), s); err != nil {
+		if err := emit(e.DataTopic(s.Path), e.Single(s), s); err != nil {
 			return err
 		}
 	}
@@ -48,7 +48,8 @@ func (e *Encoder) Single(s *sample.Sample) []byte {
 	return e.buffer
 }
 
-func (e *Encoder) dataTopic(path string) string {
+// DataTopic returns the topic of a variable.
+func (e *Encoder) DataTopic(path string) string {
 	topic, known := e.dataTopics[path]
 	if !known {
 		topic = e.topics.Of("data/" + path)

@@ -10,6 +10,7 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/endpoint"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/mqtt"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/nats"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/sparkplug"
 )
 
 // For returns the dialer of an uplink. It remembers things between connections,
@@ -20,6 +21,8 @@ func For(config *core.Config, u *core.Uplink, gateway uplink.Gateway, log zerolo
 	switch {
 	case err == nil && nodes[0].NATS():
 		return nats.Dialer(route)
+	case u.Format == "sparkplug":
+		return sparkplug.Dialer(route)
 	default:
 		return mqtt.Dialer(route)
 	}

@@ -1,6 +1,7 @@
 package mqtt
 
 import (
+	"cmp"
 	"sync"
 	"time"
 )
@@ -23,27 +24,27 @@ const (
 // broker refuses a message by hanging up, so a message that is too large and is
 // sent again on each connection would block the uplink for ever.
 type ceiling struct {
-	mutex   sync.Mutex
-	learned int // 0 if nothing was
-	strikes int
+	mutex sync.Mutex
+	// refused is the least size that seems too large, and learned a limit well below it. Both may be 0.
+	refused, learned int
+	strikes          int
 }
 
-// limit returns the most bytes in a payload, given the user's limit or 0.
-func (c *ceiling) limit(configured int) int {
+// limits returns the most bytes in a payload that can be split and in one that
+// cannot, given the user's limit or 0.
+func (c *ceiling) limits(configured int) (soft, hard int) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	limit := maxPacket - topicMargin
-	for _, lower := range []int{configured, c.learned} {
-		if lower != 0 {
-			limit = min(limit, lower)
-		}
+	hard = cmp.Or(configured, maxPacket-topicMargin)
+	if c.learned == 0 {
+		return hard, hard
 	}
-	return limit
+	return min(hard, c.learned), min(hard, c.refused-1)
 }
 
 // review looks at a connection that the broker ended after lasting that long, with
 // the largest payloads that it was sent and confirmed. It returns a new limit, or 0.
-func (c *ceiling) review(lasted time.Duration, sent, confirmed int) int {
+func (c *ceiling) review(lasted time.Duration, sent, confirmed int, cautious bool) int {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
 	if lasted > longLife {
@@ -55,12 +56,12 @@ func (c *ceiling) review(lasted time.Duration, sent, confirmed int) int {
 	}
 	c.strikes++
 	lower, needed := max(sent/shrinkFactor, confirmed, minCeiling), fewStrikes
-	if lower < largestSample/shrinkFactor {
+	if cautious || lower < largestSample {
 		needed = manyStrikes
 	}
 	if c.strikes < needed {
 		return 0
 	}
-	c.learned, c.strikes = lower, 0
+	c.refused, c.learned, c.strikes = sent, lower, 0
 	return lower
 }

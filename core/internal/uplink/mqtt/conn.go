@@ -17,8 +17,8 @@ import (
 // A Conn is one connection to a broker. It is safe for concurrent use.
 type Conn struct {
 	*carrier.Life
-	// Limit is the most bytes that a payload should have.
-	Limit int
+	// Limit is the most bytes in a payload that can be split, and HardLimit in one that cannot.
+	Limit, HardLimit int
 
 	client *Client
 	access *carrier.Access
@@ -138,6 +138,17 @@ func (c *Conn) Deliver(ctx context.Context, topic string, retain bool, payload [
 	flight := c.NewFlight(1)
 	if err := flight.Publish(ctx, topic, retain, payload); err != nil {
 		return err
+	}
+	return flight.Finish(ctx)
+}
+
+// PublishResults is the carrier.PublishResults of this connection.
+func (c *Conn) PublishResults(ctx context.Context, results []carrier.Result) error {
+	flight := c.NewFlight(1)
+	for _, result := range results {
+		if err := flight.Publish(ctx, result.Topic, false, carrier.FitResult(result.Payload, c.Limit)); err != nil {
+			return err
+		}
 	}
 	return flight.Finish(ctx)
 }
@@ -265,7 +276,8 @@ func (c *Conn) reviewCeiling() {
 		return
 	}
 	sent := int(c.largestSent.Load())
-	if limit := c.client.ceiling.review(time.Since(c.since), sent, int(c.largestConfirmed.Load())); limit != 0 {
+	cautious := c.client.Route.Uplink.Format == "sparkplug" // a birth that is too large costs a whole device
+	if limit := c.client.ceiling.review(time.Since(c.since), sent, int(c.largestConfirmed.Load()), cautious); limit != 0 {
 		c.client.Route.Log.Warn().Int("refused", sent).Int("limit", limit).
 			Msg("the broker keeps hanging up on a large message, so messages will be smaller; set max_payload to its limit")
 	}

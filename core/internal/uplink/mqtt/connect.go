@@ -70,7 +70,8 @@ func (c *Client) connect(ctx context.Context, access *carrier.Access, hello Hell
 	if err != nil {
 		return nil, false, access.Explain(err)
 	}
-	conn := &Conn{Life: carrier.NewLife(), client: c, access: access, Limit: c.ceiling.limit(int(u.MaxPayload))}
+	conn := &Conn{Life: carrier.NewLife(), client: c, access: access}
+	conn.Limit, conn.HardLimit = c.ceiling.limits(int(u.MaxPayload))
 	conn.socket = newSocket(network, conn.Life, access.Explain)
 	options := paho.NewClientOptions().AddBroker("tcp://socket").
 		SetCustomOpenConnectionFn(func(*url.URL, paho.ClientOptions) (net.Conn, error) { return conn.socket, nil }).

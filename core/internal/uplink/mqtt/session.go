@@ -78,7 +78,7 @@ func (s *Session) start(ctx context.Context) error {
 		return err
 	}
 	if s.obeys {
-		s.route.Desk.Serve(s.Life, s.publishResults)
+		s.route.Desk.Serve(s.Life, s.PublishResults)
 	}
 	s.Every(s.route.Uplink.StatusInterval, func(ctx context.Context) error { return s.publishStatus(ctx, true) })
 	s.Go(s.publishCatalog)
@@ -125,16 +125,6 @@ func (s *Session) receive(m paho.Message) {
 	s.route.Desk.Take(command)
 }
 
-func (s *Session) publishResults(ctx context.Context, results []carrier.Result) error {
-	flight := s.NewFlight(1)
-	for _, result := range results {
-		if err := flight.Publish(ctx, result.Topic, false, carrier.FitResult(result.Payload, s.Limit)); err != nil {
-			return err
-		}
-	}
-	return flight.Finish(ctx)
-}
-
 // Send implements uplink.Session.
 func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Receipt, error) {
 	flight := s.NewFlight(s.route.Uplink.QoS)
@@ -153,7 +143,7 @@ func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Rec
 func (s *Session) Close(ctx context.Context) {
 	defer s.Conn.Close()
 	defer s.Bind(ctx)()
-	if s.Err() != nil || s.obeys && s.route.Desk.Flush(ctx, s.publishResults) != nil {
+	if s.Err() != nil || s.obeys && s.route.Desk.Flush(ctx, s.PublishResults) != nil {
 		return
 	}
 	if s.publishStatus(ctx, false) == nil {

@@ -11,7 +11,6 @@ import (
 	"math"
 	"net"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -31,11 +30,12 @@ type Conn struct {
 
 	// closed is closed after the client's last callback.
 	closed chan struct{}
-	// written counts the bytes of large messages that no ping has confirmed.
+	// written counts the bytes that no ping has confirmed.
 	written atomic.Int64
 
-	mutex  sync.Mutex
-	denied map[string]bool // the subjects of samples that the server has forbidden
+	denials *denials // nil if the connection carries no samples
+	// complaint is the last error that complain has dealt with.
+	complaint atomic.Pointer[error]
 }
 
 // An Opener makes the network connection.
@@ -45,11 +45,12 @@ func openTCP(ctx context.Context, address string) (net.Conn, error) {
 	return new(net.Dialer).DialContext(ctx, "tcp", address)
 }
 
-// headerRoom is kept free in each message for JetStream's headers.
-const headerRoom = 512
-
 // Connect makes one attempt, which ctx bounds.
 func Connect(ctx context.Context, route *carrier.Route, open Opener) (*Conn, error) {
+	return connect(ctx, route, open, nil)
+}
+
+func connect(ctx context.Context, route *carrier.Route, open Opener, denied *denials) (*Conn, error) {
 	access, err := route.Access()
 	if err != nil {
 		return nil, err
@@ -60,7 +61,7 @@ func Connect(ctx context.Context, route *carrier.Route, open Opener) (*Conn, err
 	if err != nil {
 		return nil, access.Explain(err)
 	}
-	c := &Conn{Life: carrier.NewLife(), route: route, access: access, topics: route.Topics("."), closed: make(chan struct{}), denied: map[string]bool{}}
+	c := &Conn{Life: carrier.NewLife(), route: route, access: access, topics: route.Topics("."), closed: make(chan struct{}), denials: denied}
 	c.Go(func(ctx context.Context) error {
 		<-ctx.Done()
 		return network.Close() // which also frees a Publish that is stuck under the client's lock
@@ -143,34 +144,12 @@ func (c *Conn) fail(err error) error {
 	switch text := strings.ToLower(err.Error()); {
 	case strings.Contains(text, "authorization violation"), strings.Contains(text, "authentication expired"), strings.Contains(text, "authentication revoked"):
 		err = fmt.Errorf("%w: %w", carrier.ErrLogin, err)
+	case errors.Is(err, natsgo.ErrSecureConnWanted):
+		err = errors.New("the broker does not speak TLS on this port")
 	case errors.Is(err, natsgo.ErrNoInfoReceived):
 		err = errors.New("the peer does not speak NATS; check the scheme and the port")
 	}
 	return c.Fail(c.access.Explain(err))
-}
-
-// complain takes the errors that do not end the connection.
-func (c *Conn) complain(err error) {
-	if subject, ok := c.deniedSamples(err); ok {
-		c.mutex.Lock()
-		defer c.mutex.Unlock()
-		c.denied[subject] = true
-		return
-	}
-	if !c.route.Uplink.Commands && strings.Contains(err.Error(), "Subscription to") {
-		return // access rules that match the settings
-	}
-	c.route.Nag.Warn().Str("error", c.access.Scrub(err.Error())).Msg("the NATS server or client reported an error")
-}
-
-// deniedSamples returns the subject if err says that samples may not be published to it.
-func (c *Conn) deniedSamples(err error) (subject string, ok bool) {
-	if !errors.Is(err, natsgo.ErrPermissionViolation) {
-		return "", false
-	}
-	_, subject, _ = strings.Cut(err.Error(), `Publish to "`)
-	subject, _, _ = strings.Cut(subject, `"`)
-	return subject, strings.HasPrefix(subject, c.topics.Of("data/")) || subject == c.topics.Of("batch") || strings.HasPrefix(subject, "$KV.")
 }
 
 func (c *Conn) publish(subject string, payload []byte) error {
@@ -206,7 +185,7 @@ func (c *Conn) flush(ctx context.Context) error {
 	if c.written.Add(-ahead) < 0 { // another flush confirmed the same bytes
 		c.written.Store(0)
 	}
-	return nil
+	return c.settle()
 }
 
 func (c *Conn) silent(patience time.Duration) error {

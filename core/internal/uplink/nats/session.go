@@ -2,8 +2,10 @@ package nats
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
@@ -13,6 +15,9 @@ import (
 type session struct {
 	*Conn
 	encoder *carrier.Encoder
+	stream  *stream // nil without JetStream
+	// excused are the subjects that are given up.
+	excused map[string]bool
 
 	sends   atomic.Uint64
 	flushed uint64 // the sends that a ping has confirmed; only receipts use it
@@ -23,12 +28,13 @@ type session struct {
 
 // Dialer returns the dialer of an uplink to a NATS server.
 func Dialer(route *carrier.Route) uplink.Dialer {
+	denied := &denials{subjects: map[string]bool{}}
 	return func(ctx context.Context) (uplink.Session, error) {
-		conn, err := Connect(ctx, route, openTCP)
+		conn, err := connect(ctx, route, openTCP, denied)
 		if err != nil {
 			return nil, err
 		}
-		s := &session{Conn: conn}
+		s := &session{Conn: conn, excused: denied.excuse(time.Now(), len(route.Config.Variables))}
 		if err := s.start(ctx); err != nil {
 			conn.Close()
 			return nil, err
@@ -40,6 +46,13 @@ func Dialer(route *carrier.Route) uplink.Dialer {
 func (s *session) start(ctx context.Context) error {
 	defer s.Bind(ctx)()
 	s.encoder = s.route.NewEncoder(s.topics, s.limit)
+	if s.route.Uplink.JetStream != nil {
+		var err error
+		if s.stream, err = openStream(s.Conn); err != nil {
+			return err
+		}
+		s.encoder = s.route.NewEncoder(s.topics, s.stream.limit)
+	}
 	if err := s.Serve(ctx, Screen{}); err != nil {
 		return err
 	}
@@ -71,7 +84,13 @@ func (s *session) publishCatalog(ctx context.Context) error {
 }
 
 func (s *session) Send(ctx context.Context, samples []sample.Sample) (uplink.Receipt, error) {
-	defer s.Bind(ctx)()
+	defer s.interruptIfStuck(ctx)()
+	if len(s.excused) > 0 {
+		samples = slices.DeleteFunc(slices.Clone(samples), s.isExcused)
+	}
+	if s.stream != nil {
+		return s.stream.send(ctx, s.encoder, samples)
+	}
 	err := s.encoder.Encode(samples, func(subject string, payload []byte, _ *sample.Sample) error {
 		return s.publish(subject, payload)
 	})
@@ -90,6 +109,30 @@ func (s *session) Send(ctx context.Context, samples []sample.Sample) (uplink.Rec
 		s.flushed = sent
 		return nil
 	}, nil
+}
+
+// interruptIfStuck drops the connection if ctx ends and release does not follow soon.
+// A Send that merely finishes leaves the connection fit to say offline.
+func (s *session) interruptIfStuck(ctx context.Context) (release func()) {
+	const grace = 250 * time.Millisecond
+	var released atomic.Bool
+	stop := context.AfterFunc(ctx, func() {
+		if time.Sleep(grace); !released.Load() {
+			_ = s.Fail(context.Cause(ctx))
+		}
+	})
+	return func() {
+		released.Store(true)
+		stop()
+	}
+}
+
+func (s *session) isExcused(one sample.Sample) bool {
+	subject := s.encoder.DataTopic(one.Path)
+	if s.excused[subject] {
+		s.route.Nag.Error().Str("subject", subject).Msg("dropped a sample: the server's access rules forbid its subject")
+	}
+	return s.excused[subject]
 }
 
 func (s *session) Close(ctx context.Context) {

@@ -1,0 +1,242 @@
+package nats
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	natsgo "github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+)
+
+// A stream publishes samples to JetStream, and the latest ones to a bucket.
+type stream struct {
+	conn     *Conn
+	settings *core.JetStream
+	api      jetstream.JetStream
+	limit    int
+	// keyPrefix starts the subject of each key, and is empty without a bucket.
+	keyPrefix string
+	// open are the sends that may be unconfirmed, oldest first.
+	open []*flight
+}
+
+// A flight is the messages of one Send.
+type flight struct {
+	futures   []jetstream.PubAckFuture
+	sent      time.Time
+	confirmed chan struct{}
+}
+
+func openStream(c *Conn) (_ *stream, err error) {
+	s := &stream{conn: c, settings: c.route.Uplink.JetStream, limit: c.limit}
+	unlimited := jetstream.WithPublishAsyncMaxPending(math.MaxInt32) // delivery has the window
+	if s.settings.Domain == "" {
+		s.api, err = jetstream.New(c.client, unlimited)
+	} else {
+		s.api, err = jetstream.NewWithDomain(c.client, s.settings.Domain, unlimited)
+	}
+	if err == nil && (s.settings.Create == nil || *s.settings.Create) {
+		ctx, cancel := context.WithTimeout(c.Context(), c.route.Uplink.Timeout)
+		defer cancel()
+		if err = s.ensureStream(ctx); err == nil {
+			err = s.ensureBucket(ctx)
+		}
+	}
+	if errors.Is(err, natsgo.ErrNoResponders) {
+		err = errors.New("it is not enabled for this server, account or domain")
+	}
+	if err != nil {
+		return nil, c.fail(fmt.Errorf("JetStream: %w", err))
+	}
+	if s.settings.Bucket != "" {
+		s.keyPrefix = "$KV." + s.settings.Bucket + "."
+		if s.settings.Domain != "" {
+			s.keyPrefix = "$JS." + s.settings.Domain + ".API." + s.keyPrefix
+		}
+	}
+	const headerRoom = 200 // the server counts headers as payload
+	s.limit -= headerRoom
+	return s, nil
+}
+
+// ensureStream never changes a stream that exists: it belongs to whoever runs the server.
+func (s *stream) ensureStream(ctx context.Context) error {
+	route, topics := s.conn.route, s.conn.topics
+	subject := topics.Of("data/>")
+	if route.Uplink.Format == "batch" {
+		subject = topics.Of("batch")
+	}
+	name, err := s.api.StreamNameBySubject(ctx, subject)
+	var found jetstream.Stream
+	switch {
+	case errors.Is(err, jetstream.ErrStreamNotFound):
+		name = cmp.Or(s.settings.Stream, route.FlatRoot()+"-"+route.Config.Name)
+		found, err = s.api.CreateStream(ctx, jetstream.StreamConfig{
+			Name: name, Subjects: []string{topics.Of("data/>"), topics.Of("batch")},
+			Replicas: s.settings.Replicas, MaxAge: s.settings.MaxAge, Duplicates: s.settings.DuplicateWindow,
+		})
+		if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
+			return fmt.Errorf("the stream %s exists, but does not take %s; add that to its subjects", name, subject)
+		}
+		if err == nil {
+			route.Log.Info().Str("stream", name).Msg("created a JetStream stream")
+		}
+	case err == nil && s.settings.Stream != "" && name != s.settings.Stream:
+		return fmt.Errorf("%s goes to the stream %s, not to %s", subject, name, s.settings.Stream)
+	case err == nil:
+		found, err = s.api.Stream(ctx, name)
+	}
+	if err == nil {
+		s.respect(found)
+	}
+	return err
+}
+
+func (s *stream) ensureBucket(ctx context.Context) error {
+	if s.settings.Bucket == "" {
+		return nil
+	}
+	found, err := s.api.Stream(ctx, "KV_"+s.settings.Bucket)
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
+		_, err = s.api.CreateKeyValue(ctx, jetstream.KeyValueConfig{Bucket: s.settings.Bucket, Replicas: s.settings.Replicas})
+	} else if err == nil {
+		s.respect(found)
+	}
+	return err
+}
+
+func (s *stream) respect(found jetstream.Stream) {
+	if size := int(found.CachedInfo().Config.MaxMsgSize); size > 0 {
+		s.limit = min(s.limit, size)
+	}
+}
+
+func (s *stream) send(ctx context.Context, encoder *carrier.Encoder, samples []sample.Sample) (uplink.Receipt, error) {
+	if err := s.awaitOverdue(ctx); err != nil {
+		return nil, err
+	}
+	f := &flight{confirmed: make(chan struct{})}
+	err := encoder.Encode(samples, func(subject string, payload []byte, single *sample.Sample) error {
+		return s.publish(f, subject, payload, single)
+	})
+	if err == nil && s.keyPrefix != "" {
+		err = s.putLatest(f, encoder, samples)
+	}
+	if err != nil {
+		return nil, err
+	}
+	f.sent, s.open = time.Now(), append(s.open, f)
+	return func(ctx context.Context) error { return s.confirm(ctx, f) }, nil
+}
+
+// awaitOverdue stops sending while an acknowledgement is late. A cluster that has
+// lost its leader drops messages, and would store later ones ahead of their repeats.
+func (s *stream) awaitOverdue(ctx context.Context) error {
+	const overdue = 500 * time.Millisecond // well under the time that an election takes
+	for len(s.open) > 0 && time.Since(s.open[0].sent) > overdue {
+		select {
+		case <-s.open[0].confirmed:
+			s.open = s.open[1:]
+		case <-s.conn.Done():
+			return s.conn.Err()
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	return nil
+}
+
+func (s *stream) publish(f *flight, subject string, payload []byte, single *sample.Sample) error {
+	s.conn.count(payload)
+	future, err := s.api.PublishMsgAsync(&natsgo.Msg{
+		Subject: subject, Data: bytes.Clone(payload),
+		Header: natsgo.Header{jetstream.MsgIDHeader: {messageID(subject, payload, single)}},
+	}, jetstream.WithRetryAttempts(0)) // a retry would overtake
+	if err != nil {
+		return s.conn.fail(err)
+	}
+	f.futures = append(f.futures, future)
+	return nil
+}
+
+// messageID is the same whenever the same message is sent, by any process.
+func messageID(subject string, payload []byte, single *sample.Sample) string {
+	content := append(append(make([]byte, 0, 256), subject...), ' ')
+	if single != nil {
+		content = strconv.AppendUint(append(append(content, single.Boot...), ' '), single.Seq, 10)
+	} else {
+		content = append(content, payload...)
+	}
+	sum := sha256.Sum256(content)
+	return hex.EncodeToString(sum[:16])
+}
+
+func (s *stream) putLatest(f *flight, encoder *carrier.Encoder, samples []sample.Sample) error {
+	seen := map[string]bool{}
+	for i := len(samples) - 1; i >= 0; i-- {
+		if one := &samples[i]; !seen[one.Path] {
+			seen[one.Path] = true
+			if err := s.publish(f, s.keyPrefix+bucketKey(s.conn.route.Config.Name+"/"+one.Path), encoder.Single(one), one); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// bucketKey writes a path with dots. Keys are ASCII, so any other byte becomes =XX.
+func bucketKey(path string) string {
+	var key strings.Builder
+	for _, b := range []byte(path) {
+		switch {
+		case b == '/':
+			key.WriteByte('.')
+		case b >= 0x80:
+			fmt.Fprintf(&key, "=%02X", b)
+		default:
+			key.WriteByte(b)
+		}
+	}
+	return key.String()
+}
+
+func (s *stream) confirm(ctx context.Context, f *flight) error {
+	patience := s.conn.patience()
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	for _, future := range f.futures {
+		select {
+		case <-future.Ok():
+			timer.Reset(patience)
+		case err := <-future.Err():
+			if errors.Is(err, jetstream.ErrNoStreamResponse) {
+				err = errors.New("no stream takes the subject, or the stream has no leader")
+			}
+			return s.conn.fail(fmt.Errorf("JetStream did not store %s: %w", future.Msg().Subject, err))
+		case <-timer.C:
+			return s.conn.silent(patience)
+		case <-s.conn.Done():
+			return s.conn.Err()
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+		s.conn.written.Add(-min(int64(len(future.Msg().Data)), s.conn.written.Load()))
+	}
+	f.futures = nil
+	close(f.confirmed)
+	return nil
+}

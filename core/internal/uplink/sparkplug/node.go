@@ -1,0 +1,162 @@
+// Package sparkplug is a Sparkplug B 3.0 edge node.
+//
+// A Sparkplug session is stateful. The node's birth and its devices' births
+// declare each metric and give it an alias, later data uses only the alias, and
+// one sequence number runs through all of it. A host that misses a number asks for
+// the births again. So samples are encoded as they are sent, never beforehand.
+//
+// Each of the gateway's devices is a Sparkplug device, and each variable or method is a metric.
+package sparkplug
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/mqtt"
+)
+
+const (
+	namespace     = "spBv1.0"
+	bdSeqMetric   = "bdSeq"
+	rebirthMetric = "Node Control/Rebirth"
+)
+
+// A node is what lasts from one connection to the next.
+type node struct {
+	route           *carrier.Route
+	client          *mqtt.Client
+	group, id, host string
+
+	// variables and methods find the config's own by path.
+	variables map[string]*core.Variable
+	methods   map[string]*core.Method
+
+	nextBdSeq uint8
+	// hostTime is the time of the newest STATE message of the primary host.
+	hostTime atomic.Int64
+	// unborn is a connection that waits for the primary host between attempts. Dropping
+	// it each time would publish a death for every attempt.
+	unborn *session
+	// reclaim reports whether unborn is still open, and keeps it so.
+	reclaim func() bool
+}
+
+// Dialer returns the dialer of an uplink with format sparkplug.
+func Dialer(route *carrier.Route) uplink.Dialer {
+	settings := cmp.Or(route.Uplink.Sparkplug, &core.Sparkplug{})
+	n := &node{
+		route: route, client: &mqtt.Client{Route: route},
+		group: cmp.Or(settings.Group, route.FlatRoot()), id: cmp.Or(settings.Node, route.Config.Name), host: settings.PrimaryHost,
+		variables: map[string]*core.Variable{}, methods: map[string]*core.Method{},
+	}
+	for _, v := range route.Config.Variables {
+		n.variables[v.Path] = v
+	}
+	for _, m := range route.Config.Methods {
+		n.methods[m.Path] = m
+	}
+	return n.dial
+}
+
+func (n *node) topic(kind string) string { return namespace + "/" + n.group + "/" + kind + "/" + n.id }
+
+func (n *node) stateTopic() string { return namespace + "/STATE/" + n.host }
+
+// Aliases count the variables from 1, and then the methods.
+func variableAlias(v *core.Variable) uint64 { return uint64(v.ID) + 1 }
+
+func (n *node) methodAlias(m *core.Method) uint64 {
+	return uint64(len(n.route.Config.Variables)+m.ID) + 1
+}
+
+func variableType(v *core.Variable) datatype {
+	if v.Scaled() {
+		return typeDouble
+	}
+	return datatypes[v.Type]
+}
+
+// methodType makes a method without an argument a Boolean, to which a host writes true.
+func methodType(m *core.Method) datatype { return cmp.Or(datatypes[m.Argument], typeBoolean) }
+
+func (n *node) dial(ctx context.Context) (uplink.Session, error) {
+	s, err := n.connection(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err = s.awaitHost(ctx); errors.Is(err, errHostOffline) {
+		n.unborn, n.reclaim = s, context.AfterFunc(ctx, s.conn.Close)
+		return nil, fmt.Errorf("waiting for the primary host %s, which is not online", n.host)
+	}
+	if err == nil {
+		err = s.start(ctx)
+	}
+	if err != nil {
+		s.conn.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (n *node) connection(ctx context.Context) (_ *session, err error) {
+	if s := n.unborn; s != nil {
+		if n.unborn = nil; n.reclaim() {
+			return s, nil
+		}
+	}
+	s := newSession(n)
+	s.conn, err = n.client.Connect(ctx, mqtt.Hello{
+		WillTopic: n.topic("NDEATH"),
+		Will: func() []byte {
+			s.bdSeq = n.nextBdSeq
+			n.nextBdSeq++
+			return s.death()
+		},
+		Receive: s.receive,
+	})
+	if err != nil {
+		return nil, err
+	}
+	filters := []string{n.topic("NCMD"), n.topic("DCMD") + "/#"}
+	if n.host != "" {
+		filters = append(filters, n.stateTopic())
+	}
+	refused, err := s.conn.Subscribe(ctx, filters...)
+	if err == nil && n.host != "" && slices.Contains(refused, n.stateTopic()) {
+		err = fmt.Errorf("the broker refused the subscription to %s", n.stateTopic())
+	}
+	if err != nil {
+		s.conn.Close()
+		return nil, err
+	}
+	if len(refused) > 0 {
+		n.route.Log.Warn().Strs("topics", refused).Msg("the broker refused a subscription, so those commands will not arrive")
+	}
+	return s, nil
+}
+
+var errHostOffline = errors.New("the primary host went offline")
+
+func (s *session) awaitHost(ctx context.Context) error {
+	giveUp := time.After(min(s.route.Uplink.Timeout, 3*time.Second))
+	for s.host != "" && !s.hostOnline.Load() {
+		select {
+		case <-s.hostNews:
+		case <-giveUp:
+			return errHostOffline
+		case <-s.conn.Done():
+			return s.conn.Err()
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	return nil
+}

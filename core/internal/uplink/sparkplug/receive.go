@@ -1,0 +1,176 @@
+package sparkplug
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	paho "github.com/eclipse/paho.mqtt.golang"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+)
+
+// receive runs on paho's reader, so it only decodes and queues.
+func (s *session) receive(m paho.Message) {
+	device, isDevice := strings.CutPrefix(m.Topic(), s.topic("DCMD")+"/")
+	switch {
+	case len(m.Payload()) == 0: // a retained message is being cleared
+	case s.host != "" && m.Topic() == s.stateTopic():
+		s.receiveState(m.Payload())
+	case m.Duplicate():
+	case isDevice:
+		for _, c := range s.commands(device, m.Payload()) {
+			if m.Retained() {
+				c.Refusal = carrier.RefusalRetained
+			}
+			s.route.Desk.Take(c)
+		}
+	case m.Topic() == s.topic("NCMD") && !m.Retained():
+		s.receiveNodeCommand(m.Payload())
+	}
+}
+
+func signal(to chan<- struct{}) {
+	select {
+	case to <- struct{}{}:
+	default:
+	}
+}
+
+func (s *session) receiveState(payload []byte) {
+	var state struct {
+		Online    *bool  `json:"online"`
+		Timestamp *int64 `json:"timestamp"`
+	}
+	if json.Unmarshal(payload, &state) != nil || state.Online == nil || state.Timestamp == nil {
+		s.route.Nag.Warn().Msg(`ignored a STATE message that is not {"online": …, "timestamp": …}`)
+		return
+	}
+	if *state.Timestamp < s.hostTime.Load() { // the will of one of the host's earlier connections
+		return
+	}
+	newer := s.hostTime.Swap(*state.Timestamp) < *state.Timestamp
+	if was := s.hostOnline.Swap(*state.Online); was && *state.Online && newer {
+		signal(s.rebirth) // the host has started again, and knows no aliases
+	}
+	if !*state.Online && s.born.Load() {
+		_ = s.alive.Fail(errHostOffline)
+	}
+	signal(s.hostNews)
+}
+
+// receiveNodeCommand obeys a rebirth even with commands off: it moves nothing, and a host cannot do without.
+func (s *session) receiveNodeCommand(payload []byte) {
+	c, err := decodeCommand(payload)
+	if err != nil {
+		s.route.Nag.Warn().Err(err).Msg("ignored an NCMD")
+		return
+	}
+	for _, w := range c.writes {
+		value, _ := w.value.decode(typeBoolean)
+		if w.name != rebirthMetric {
+			s.route.Nag.Warn().Str("metric", fmt.Sprintf("%.80s", w.name)).Msg("ignored an NCMD for a metric that the node does not have")
+		} else if value.Equal(core.BoolValue(true)) {
+			signal(s.rebirth)
+		}
+	}
+}
+
+// commands turns a DCMD into the gateway's own commands, so that it meets the same rules as they do.
+func (n *node) commands(device string, payload []byte) []carrier.Command {
+	c, err := decodeCommand(payload)
+	if err != nil {
+		return []carrier.Command{n.command(uplink.Request{Op: core.Set, Path: device, Refusal: err.Error()})}
+	}
+	commands := make([]carrier.Command, len(c.writes))
+	for i, w := range c.writes {
+		request, err := n.request(device, w, c.uuid)
+		if err != nil {
+			request.Refusal = err.Error()
+		}
+		commands[i] = n.command(request)
+	}
+	return commands
+}
+
+func (n *node) command(request uplink.Request) carrier.Command {
+	levels := strings.Split(request.Path, "/")
+	if len(request.Path) > 4*core.MaxName || slices.ContainsFunc(levels, func(level string) bool { return core.CheckName(level) != nil }) {
+		request.Path = "unknown" // a metric's name can hold what a topic cannot
+	}
+	return carrier.Command{Request: request, ResultTopic: n.route.Topics("/").Of("result/" + request.Path)}
+}
+
+// pathOf finds a metric by its alias, or returns "".
+func (n *node) pathOf(alias uint64) string {
+	config := n.route.Config
+	switch variables := uint64(len(config.Variables)); {
+	case alias == 0 || alias > variables+uint64(len(config.Methods)):
+		return ""
+	case alias <= variables:
+		return config.Variables[alias-1].Path
+	default:
+		return config.Methods[alias-1-variables].Path
+	}
+}
+
+// request returns as much of the request as it can, even with an error.
+func (n *node) request(device string, w write, uuid string) (uplink.Request, error) {
+	r := uplink.Request{Op: core.Set, Path: device + "/" + w.name}
+	aliased := n.pathOf(w.alias)
+	if w.name == "" && strings.HasPrefix(aliased, device+"/") {
+		r.Path = aliased
+	}
+	var declared datatype
+	var valueType core.Type
+	if v := n.variables[r.Path]; v != nil {
+		declared, valueType = variableType(v), v.Type
+	} else if m := n.methods[r.Path]; m != nil {
+		declared, valueType, r.Op = methodType(m), m.Argument, core.Call
+	}
+	value, err := w.value.decode(declared)
+	switch {
+	case w.hasAlias && aliased != r.Path && (w.alias != 0 || w.name == ""):
+		err = fmt.Errorf("the alias %d is not that of this device's metric; ask for a rebirth", w.alias)
+	case w.historical:
+		err = errors.New("the metric is historical")
+	case r.Op == core.Call && valueType == 0:
+		if !value.Equal(core.BoolValue(true)) {
+			err = errors.New("write true to call a method that takes no value")
+		}
+		value = core.Value{}
+	case value.Kind == core.KindString && valueType == core.Any:
+		if value.Kind = core.KindJSON; !json.Valid(value.Data) {
+			value, err = core.Value{}, errors.New("a value of type any is a String that holds JSON")
+		}
+	case declared != 0 && value.Kind != core.KindNull && (value.Kind == core.KindBytes) != (declared == typeBytes):
+		err = errors.New("the value is of the wrong type") // in JSON, bytes and text would look alike
+	}
+	var wrongProperty error
+	r.Payload, wrongProperty = envelope(value, w.properties, uuid)
+	return r, cmp.Or(err, wrongProperty)
+}
+
+// envelope writes a command's JSON. Its id, expires and urgent are the metric's properties of those names.
+func envelope(value core.Value, properties map[string]wireValue, uuid string) (payload []byte, err error) {
+	payload = sample.AppendValue([]byte(`{"value":`), value)
+	if _, own := properties["id"]; !own && uuid != "" {
+		payload = sample.AppendString(append(payload, `,"id":`...), uuid[:min(len(uuid), 2*core.MaxName)])
+	}
+	for _, key := range []string{"id", "expires", "urgent"} {
+		if property, given := properties[key]; given {
+			value, wrong := property.decode(typeInt64)
+			if wrong != nil || value.Kind == core.KindNull {
+				err = fmt.Errorf("the property %s has no usable value", key)
+			}
+			payload = sample.AppendValue(fmt.Appendf(payload, ",%q:", key), value)
+		}
+	}
+	return append(payload, '}'), err
+}
