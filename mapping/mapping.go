@@ -3,6 +3,8 @@
 package mapping
 
 import (
+	"strings"
+
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/internal/settings"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
@@ -39,10 +41,39 @@ func Load(path string, readFile func(name string) ([]byte, error)) (*core.Config
 	}
 	var later core.Problems
 	config.Link(&later)
+	excuseFollowers(config, report)
 	report.Add(later)
 	if err := report.Problems.Err(); err != nil {
 		return nil, err
 	}
 	config.Warnings = report.Problems
 	return config, nil
+}
+
+// excuseFollowers keeps a mistake in a followed variable, or in the device or bus
+// around it, from being reported again for each of its followers.
+func excuseFollowers(config *core.Config, report *settings.Report) {
+	if len(report.Problems) == 0 {
+		return
+	}
+	lostDevice := report.Spoiled(config.At)
+	for _, bus := range config.Buses {
+		lostDevice = lostDevice || report.Spoiled(bus.Bus.At)
+	}
+	damaged := map[string]bool{} // by device and by path
+	for _, d := range config.Devices {
+		lostDevice = lostDevice || d.Name == ""
+		damaged[d.Name] = report.Spoiled(d.At)
+		for _, v := range d.AllVariables {
+			damaged[d.Name] = damaged[d.Name] || v.Name == ""
+			damaged[v.Path] = report.Spoiled(v.At)
+		}
+	}
+	for _, v := range config.Variables {
+		device, _, _ := strings.Cut(v.Follows, "/")
+		deviceDamaged, known := damaged[device]
+		if v.Follows != "" && v.Source == nil && (deviceDamaged || damaged[v.Follows] || !known && lostDevice) {
+			report.Spoil(v.At, "follows")
+		}
+	}
 }

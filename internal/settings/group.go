@@ -70,15 +70,14 @@ type filling struct {
 	into   reflect.Value
 	inline bool // written as {…}
 	at     core.Origin
-	given  []*yaml.Node // each field's key, if it has been met
-	bad    []string     // the keys that have no usable value
+	given  []int32  // the line of each field's key, or 0
+	bad    []string // the keys that have no usable value
 }
 
 func (d *decoder) group(node *yaml.Node, v reflect.Value, f *field) bool {
 	g := groupOf(v.Type())
-	var keys [32]*yaml.Node
 	fill := filling{group: g, into: v, inline: node.Style&yaml.FlowStyle != 0, at: core.Origin{File: d.file, Line: node.Line}}
-	fill.given = slices.Grow(keys[:0], len(g.fields))[:len(g.fields)]
+	fill.given = make([]int32, len(g.fields))
 
 	_, switchable := g.byKey["enabled"]
 	var room [16]entry
@@ -112,13 +111,13 @@ func (d *decoder) group(node *yaml.Node, v reflect.Value, f *field) bool {
 
 func (d *decoder) setField(fill *filling, i int, e entry) {
 	f := fill.fields[i]
-	if first := fill.given[i]; first != nil {
+	if first := fill.given[i]; first != 0 {
 		if !e.merged {
-			d.errorf(e.key, "duplicate key %q: it is already set on line %d", f.key, first.Line)
+			d.errorf(e.key, "duplicate key %q: it is already set on line %d", f.key, first)
 		}
 		return
 	}
-	fill.given[i] = e.key
+	fill.given[i] = int32(e.key.Line)
 	if e.key.Line != fill.at.Line {
 		if fill.at.Keys == nil {
 			fill.at.Keys = map[string]int{}
@@ -168,7 +167,7 @@ func (d *decoder) unknownKey(fill *filling, e entry) {
 // finish deals with the keys that were absent.
 func (d *decoder) finish(fill *filling) {
 	for i, f := range fill.fields {
-		if fill.given[i] != nil {
+		if fill.given[i] != 0 {
 			continue
 		}
 		if f.required && !slices.Contains(fill.bad, f.key) {
@@ -180,7 +179,7 @@ func (d *decoder) finish(fill *filling) {
 		}
 	}
 	fill.place(fill.into, fill.at)
-	d.spoil(fill.at, fill.bad)
+	d.Spoil(fill.at, fill.bad...)
 }
 
 func hint(f *field) string {

@@ -37,7 +37,13 @@ func (r *Report) hide(text, standIn string, line int) {
 	}
 }
 
-func (r *Report) spoil(at core.Origin, keys []string) {
+// Spoiled reports whether a setting of the group at a place has no usable value.
+func (r *Report) Spoiled(at core.Origin) bool {
+	return at.File == r.file && len(r.spoiled[at.Line]) > 0
+}
+
+// Spoil marks keys of a group as having no usable value, so that Add drops what names them.
+func (r *Report) Spoil(at core.Origin, keys ...string) {
 	if len(keys) == 0 {
 		return
 	}
@@ -67,6 +73,9 @@ func (r *Report) Add(later core.Problems) {
 func (r *Report) redact(problem core.Problem) core.Problem {
 	const telling = 4 // Away from its own line, a shorter text is more likely a coincidence.
 	for _, h := range r.hidden {
+		if len(h.text) >= telling && problem.At.File != r.file {
+			problem.At.File = replaceWord(problem.At.File, h.text, h.standIn)
+		}
 		if len(h.text) >= telling || h.line == problem.At.Line {
 			quoted := strconv.Quote(h.text)
 			problem.Cause = replaceWord(problem.Cause, h.text, h.standIn)
