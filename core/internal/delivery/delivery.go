@@ -16,6 +16,7 @@ package delivery
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -55,8 +56,9 @@ type Delivery struct {
 const (
 	// stuckAfter is the silence of the pump, which wakes each second, that counts as a hang.
 	stuckAfter = 10 * time.Second
-	// partingTime is what sessions get to say goodbye, and disks to take the rest, after Stop's deadline.
-	partingTime = 2 * time.Second
+	// After Stop's deadline, what is in flight gets landingTime to be confirmed. Then
+	// sessions get partingTime to say goodbye, and disks to take the rest.
+	landingTime, partingTime = 500 * time.Millisecond, 2 * time.Second
 )
 
 // Start begins to deliver. Absent brokers and bad disks show in Health.
@@ -100,7 +102,7 @@ func (d *Delivery) Alive() bool {
 }
 
 // Stop delivers to the brokers that are there until ctx ends, spools the rest and
-// closes the sessions. It takes at most two seconds more than ctx allows. The
+// closes the sessions. It takes at most 2.5 s more than ctx allows. The
 // rings' writers should have stopped; the rings are not touched once it returns.
 func (d *Delivery) Stop(ctx context.Context) {
 	d.drain(ctx)
@@ -128,15 +130,25 @@ func (d *Delivery) Stop(ctx context.Context) {
 	}
 }
 
-// drain waits until no lane can deliver more.
+// drain waits until no lane can deliver more. If ctx ends first it lets what is in
+// flight land, because a session that is cut off in mid-message cannot say goodbye.
 func (d *Delivery) drain(ctx context.Context) {
 	began := core.Now()
 	for _, l := range d.pump.lanes {
 		l.hurry()
 	}
+	d.waitWhile(ctx, func(l *lane) bool { return l.delivering(core.Now().Sub(began)) })
+
+	landing, cancel := context.WithTimeout(context.Background(), landingTime)
+	defer cancel()
 	for _, l := range d.pump.lanes {
-		for ctx.Err() == nil && l.delivering(core.Now().Sub(began)) {
-			time.Sleep(2 * time.Millisecond)
-		}
+		l.ground()
+	}
+	d.waitWhile(landing, (*lane).flying)
+}
+
+func (d *Delivery) waitWhile(ctx context.Context, busy func(*lane) bool) {
+	for ctx.Err() == nil && slices.ContainsFunc(d.pump.lanes, busy) {
+		time.Sleep(2 * time.Millisecond)
 	}
 }

@@ -57,6 +57,21 @@ func TestOnlyAConfirmationReleases(t *testing.T) {
 	p.awaitRelease()
 }
 
+func TestStopSpoolsWhatASilentBrokerHasNotConfirmed(t *testing.T) {
+	t.Parallel()
+	p, b := newPlant(t, 5, 4<<20), newBroker(t).set(false, true)
+	target := b.target()
+	d := p.start(openSpool, target)
+	p.produce(5000)
+	b.await("a send", func() bool { return b.offered > 0 })
+	d.stop(10 * time.Millisecond)
+	if p.bus.Samples.Released() != p.bus.Samples.Head() || p.log.count(`"samples":5000`) != 1 || !b.session.closed.Load() {
+		t.Errorf("the stop left things undone:\n%s", &p.log.text)
+	}
+	p.start(openSpool, target)
+	b.set(false, false).wantAll(p)
+}
+
 func TestSpoolOutlivesTheConfiguration(t *testing.T) {
 	t.Parallel()
 	before, b := newPlant(t, 30, 4<<20), newBroker(t).set(true, false)

@@ -33,6 +33,7 @@ type link struct {
 	failure  string
 	connects uint64
 	begun    bool  // something has been sent
+	grounded bool  // nothing more may be
 	liveFrom int64 // the first sample that came during this connection
 
 	window, inFlight int64
@@ -66,7 +67,7 @@ func (k *link) gathering() time.Duration { return min(k.delay/4, longestNap) }
 // room returns how many of the unsent samples may leave now: a whole group or none.
 func (k *link) room(unsent int64) int64 {
 	n := min(unsent, k.group, max(k.window, k.enough))
-	if k.inFlight > 0 && k.inFlight+n > k.window {
+	if k.grounded || k.inFlight > 0 && k.inFlight+n > k.window {
 		return 0
 	}
 	return n

@@ -1,0 +1,61 @@
+package delivery
+
+import (
+	"math"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+)
+
+// hurry makes batches leave without waiting, from now on.
+func (l *lane) hurry() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.flushTo = math.MaxInt64
+	l.sendable.raise()
+}
+
+// delivering reports whether a stop that has already waited so long should wait longer.
+func (l *lane) delivering(waited time.Duration) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	// A gateway that is stopped as soon as it starts has not yet heard from its broker.
+	dialing := l.link.connects == 0 && l.link.failure == "" && waited < 500*time.Millisecond
+	return (l.link.up || dialing) && (l.tail < l.head || l.newest.count[owed] > 0 || l.disk.opening || l.hold.unread())
+}
+
+// ground lets no more samples leave.
+func (l *lane) ground() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.link.grounded = true
+}
+
+// flying reports whether samples await their confirmation.
+func (l *lane) flying() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.tail < l.sent
+}
+
+// takeLast queues all that there is, and has it spooled.
+func (l *lane) takeLast(now core.Instant) {
+	l.take(now, math.MaxUint32)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.requeue(owed, math.MaxInt, now)
+	l.spillTo = l.head
+}
+
+func (l *lane) logLeftovers() {
+	l.mu.Lock()
+	lost := l.waiting(l.safe())
+	spooled := l.waiting(l.tail) - lost
+	l.mu.Unlock()
+	if spooled > 0 {
+		l.log.Info().Int64("samples", spooled).Msg("samples wait in the spool for the next start")
+	}
+	if lost > 0 {
+		l.log.Warn().Int64("samples", lost).Msg("stopping with samples that are neither delivered nor spooled")
+	}
+}
