@@ -126,8 +126,8 @@ func (h *Host) Unwatch(fd int) {
 // reports the watched descriptors that have data, then steps the driver.
 func (h *Host) Cycle(driver core.Driver, now core.Instant) (next core.Instant) {
 	h.poll(0)
-	for i := 0; i < len(h.polled); i++ { // the driver may change the list
-		if h.polled[i].Revents != 0 {
+	for i := range h.polled {
+		if i < len(h.polled) && h.polled[i].Revents != 0 { // the driver may shorten the list
 			driver.Readable(now, h.tokens[i])
 		}
 	}

@@ -42,6 +42,7 @@ var build = sync.OnceValues(func() (path string, err error) {
 	if buildFolder, err = os.MkdirTemp("", "fieldbridge"); err != nil {
 		return "", err
 	}
+	_ = os.Chmod(buildFolder, 0o755) // some tests run it as another user
 	path = filepath.Join(buildFolder, "fieldbridge")
 	cmd := exec.Command("go", "build", "-ldflags=-s", "-o", path, "./cmd/fieldbridge")
 	cmd.Dir = Root()

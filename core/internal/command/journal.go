@@ -86,7 +86,7 @@ func (j *journal) load() error {
 	for lines.Scan() {
 		var entry memo
 		if json.Unmarshal(lines.Bytes(), &entry) == nil && entry.Key != "" && entry.Result != nil {
-			j.memory.remember(entry)
+			j.remember(entry)
 		} else if lines.Text() != journalHeader {
 			damaged++
 		}

@@ -3,7 +3,6 @@
 package supervisor
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -102,18 +101,21 @@ func (c *Child) runOnce() error {
 	if err := cmd.Start(); err != nil {
 		return err
 	}
-	written, exited := make(chan struct{}), make(chan error, 1)
+	written, exited := make(chan struct{}), make(chan struct{})
 	go func() {
 		defer close(written)
 		_, _ = input.Write(c.spec.Input()) // a child that does not read has died or hung
 	}()
-	go func() { exited <- cmd.Wait() }()
+	go func() {
+		defer close(exited)
+		_ = cmd.Wait() // ProcessState says how it ended
+	}()
 
 	interval := checkInterval / 25 // until it works, so that readiness is not late
 	for {
 		select {
-		case err := <-exited:
-			return cmp.Or(err, errors.New("it exited unasked"))
+		case <-exited:
+			return errors.New(cmd.ProcessState.String())
 		case <-c.stop:
 			go func() { <-written; _ = input.Close() }()
 			c.awaitExit(cmd.Process, exited)
@@ -135,7 +137,7 @@ func (c *Child) runOnce() error {
 	}
 }
 
-func (c *Child) awaitExit(process *os.Process, exited <-chan error) {
+func (c *Child) awaitExit(process *os.Process, exited <-chan struct{}) {
 	_ = process.Signal(syscall.SIGCONT) // in case somebody has stopped it
 	select {
 	case <-exited:
