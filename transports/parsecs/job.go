@@ -1,0 +1,150 @@
+package parsecs
+
+import (
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/parsecs/internal/stack"
+)
+
+// A job is a poll, a command or a probe. It takes one exchange when all is well.
+type job struct {
+	open       bool
+	arbitrated bool
+	probe      bool // and nothing else
+	command    *core.Command
+
+	request request
+	data    []byte
+	timeout stack.Time
+	retries int
+	sent    bool // some of the request may have reached the slave
+}
+
+// Why a command was never sent.
+const (
+	reasonTooBig  = "the value does not fit in the device's max_message"
+	reasonExpired = "expired before it could be sent"
+)
+
+func (n *node) read(p *parameter) job {
+	return job{request: request{stack.GetRequest, p.id}, timeout: n.wait(n.Timeout)}
+}
+
+// perform returns the job for a command that submit has let through.
+func (n *node) perform(c *core.Command) job {
+	j := job{arbitrated: true, command: c, timeout: n.wait(n.Timeout)}
+	j.data, _ = n.encodeCommand(n.encoded, c)
+	switch c.Op {
+	case core.Set:
+		j.request = request{stack.SetRequest, byte(n.variables[c.Variable].Parameter)}
+	case core.Call:
+		m := n.methods[c.Method]
+		j.request, j.timeout = request{stack.CallRequest, byte(m.Number)}, n.wait(m.Timeout)
+	default:
+		j.request = request{stack.GetRequest, byte(n.variables[c.Variable].Parameter)}
+	}
+	return j
+}
+
+func (n *node) encodeCommand(space []byte, c *core.Command) ([]byte, error) {
+	switch c.Op {
+	case core.Set:
+		return encode(space[:0], c.Variable.Type, n.variables[c.Variable].Tag, c.Value)
+	case core.Call:
+		return encode(space[:0], c.Method.Argument, "", c.Value)
+	default:
+		return nil, nil
+	}
+}
+
+func (n *node) submit(now core.Instant, c *core.Command) {
+	data, err := n.encodeCommand(n.scratch, c)
+	switch {
+	case n.lost != "":
+		n.host.Finish(c, core.Result{Outcome: core.Rejected, Reason: n.lost})
+	case err != nil:
+		n.host.Finish(c, core.Result{Outcome: core.Rejected, Reason: err.Error()})
+	case len(data) > n.maxData():
+		n.host.Finish(c, core.Result{Outcome: core.Rejected, Reason: reasonTooBig})
+	case c.Op == core.Set:
+		n.arbiter.Submit(now, c, n.setCost(len(data)))
+	case c.Op == core.Call:
+		n.arbiter.Submit(now, c, n.cost(len(data), n.methods[c.Method].resultSize))
+	default:
+		n.arbiter.Submit(now, c, n.getCost(n.parameters[n.variables[c.Variable].Parameter].size))
+	}
+}
+
+func (n *node) begin(j job) {
+	n.job, n.job.open = j, true
+	n.ask()
+}
+
+// dropIfExpired withdraws a command that has expired behind a probe or a reply.
+func (n *node) dropIfExpired() {
+	c := n.job.command
+	if c == nil || n.job.sent || n.now <= c.Expires || !n.exchange.probe && n.stack.Delivery().Progress != stack.Queued {
+		return
+	}
+	n.closeExchange()
+	n.giveUp(reasonExpired)
+}
+
+// conclude ends the job with the slave's answer.
+func (n *node) conclude(answer stack.Message) {
+	result := core.Result{Outcome: core.OK}
+	if answer.Result != stack.Success {
+		result = core.Result{Outcome: core.Failed, Reason: answer.Result.String()}
+	}
+	state, c := n.states[answer.ID], n.job.command
+	switch {
+	case answer.Op == stack.GetResponse && result.Outcome == core.Failed:
+		state.wake()
+		n.markBad(state, result.Reason)
+	case answer.Op == stack.GetResponse:
+		state.wake()
+		n.record(state, answer.Data)
+		if c != nil {
+			if result.Value, result.Reason = decode(c.Variable, answer.Data, n.scratch); result.Reason != "" {
+				result.Outcome = core.Failed
+			}
+		}
+	case result.Outcome == core.Failed:
+	case answer.Op == stack.SetResponse:
+		state.remember(n.job.data)
+	default: // the method has run, even if its result cannot be read
+		result.Value, result.Reason = decodeAs(c.Method.Returns, answer.Data, n.scratch)
+	}
+	n.firstRead = n.firstRead || !n.job.arbitrated
+	n.end(result)
+}
+
+// refused ends a job whose request the slave would not take.
+func (n *node) refused(reason string) {
+	if n.job.request.op == stack.GetRequest {
+		n.markBad(n.states[n.job.request.id], reason)
+	}
+	n.end(core.Result{Outcome: core.Failed, Reason: reason})
+}
+
+// giveUp ends a job that has no answer.
+func (n *node) giveUp(reason string) {
+	if n.job.request.op == stack.GetRequest && n.lost == "" {
+		n.explainStale(n.states[n.job.request.id], reason)
+	}
+	if n.job.sent {
+		n.end(core.Result{Outcome: core.Timeout, Reason: reason})
+	} else {
+		n.end(core.Result{Outcome: core.Rejected, Reason: reason})
+	}
+}
+
+func (n *node) end(result core.Result) {
+	ended := n.job
+	n.job = job{}
+	if ended.arbitrated {
+		n.arbiter.Done(n.now)
+	}
+	if ended.command != nil {
+		n.host.Finish(ended.command, result)
+	}
+}

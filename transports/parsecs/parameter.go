@@ -1,0 +1,89 @@
+package parsecs
+
+import (
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/parsecs/internal/stack"
+)
+
+// A parameterState is what a node knows of a parameter.
+type parameterState struct {
+	*parameter
+	known     []byte // the last sound value that was read, written or pushed
+	updatedAt core.Instant
+
+	ignored   int // Gets in a row that the slave acknowledged and did not answer
+	restUntil stack.Time
+}
+
+func (s *parameterState) remember(encoded []byte) {
+	s.known = s.known[:0]
+	if len(encoded) <= cap(s.known) {
+		s.known = append(s.known, encoded...)
+	}
+}
+
+// rest leaves out the parameter's polls for 2, 4, 8 and then 16 timeouts. So its
+// timeouts do not crowd out the others, and if the slave answers out of order,
+// the late answer finds no request to pass for.
+func (s *parameterState) rest(now, timeout stack.Time) {
+	s.ignored = min(s.ignored+1, 4)
+	s.restUntil = now + timeout<<s.ignored
+}
+
+func (s *parameterState) wake() { s.ignored, s.restUntil = 0, 0 }
+
+// record gives a value to the parameter's variables, and reports whether it suited any.
+func (n *node) record(s *parameterState, encoded []byte) (suited bool) {
+	s.updatedAt = n.now
+	for _, v := range s.variables {
+		if raw, problem := decode(&v.Variable, encoded, n.scratch); problem != "" {
+			n.host.Bad(&v.Variable, problem, n.now)
+		} else {
+			n.host.Put(&v.Variable, raw, n.now)
+			suited = true
+		}
+	}
+	if suited {
+		s.remember(encoded)
+	}
+	return suited
+}
+
+func (n *node) markBad(s *parameterState, reason string) {
+	s.updatedAt = n.now
+	for _, v := range s.variables {
+		n.host.Bad(&v.Variable, reason, n.now)
+	}
+}
+
+// explainStale gives the cause to variables that are stale by now in any case.
+func (n *node) explainStale(s *parameterState, reason string) {
+	for _, v := range s.variables {
+		if v.StaleAfter > 0 && n.now.Sub(s.updatedAt) >= v.StaleAfter {
+			n.host.Stale(&v.Variable, reason)
+		}
+	}
+}
+
+// serve answers a request from the slave. The gateway has the slave's own
+// parameters, as far as it knows them, and no methods.
+func (n *node) serve(m stack.Message) {
+	result, state := stack.Success, n.states[m.ID]
+	var data []byte
+	switch {
+	case int(m.Source) != n.Address || m.Destination != gatewayAddress:
+		result = stack.AddressMismatch
+	case m.Op == stack.CallRequest || state == nil:
+		result = stack.Undefined
+	case m.Op == stack.SetRequest:
+		n.metrics.pushes.Add(1)
+		if !n.record(state, m.Data) {
+			result = stack.SyntaxError
+		}
+	case len(state.known) == 0:
+		result = stack.TemporaryFailure
+	default:
+		data = state.known
+	}
+	n.stack.Reply(m.Reply(gatewayAddress, result, data))
+}

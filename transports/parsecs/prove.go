@@ -1,0 +1,143 @@
+package parsecs
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core/timing"
+	"github.com/fieldbridge/fieldbridge/transports/parsecs/internal/ber"
+	"github.com/fieldbridge/fieldbridge/transports/parsecs/internal/stack"
+)
+
+// paperModel is section 4 of the paper, with burst bytes in a tick where it has one.
+type paperModel struct {
+	tick      time.Duration // T_P_LL_M
+	highLevel time.Duration // T_P_HL_M
+	burst     int
+	maxFrame  int // N_MAX
+}
+
+// slaveTickLimit is equations 26 and 27: the longest T_P_LL_S that misses no transfer.
+func (m paperModel) slaveTickLimit() time.Duration { return m.tick / 2 }
+
+// highLevelLimit is equations 28 and 29: the longest period of a high-level task
+// that misses none of the shortest frames.
+func highLevelLimit(lowLevel time.Duration) time.Duration { return stack.FrameOverhead * lowLevel }
+
+// rawRate is equation 30, in bit/s.
+func (m paperModel) rawRate() int64 { return 8 * int64(m.burst) * int64(time.Second) / int64(m.tick) }
+
+// frameRate is equation 31, in bit/s.
+func (m paperModel) frameRate() int64 { return m.rawRate() / stack.FrameOverhead }
+
+// oneWay is equation 32, times the number of segments.
+func (m paperModel) oneWay(segments int) time.Duration {
+	frame := time.Duration(ceilDiv(m.maxFrame+stack.FrameOverhead, m.burst)) * m.tick
+	return time.Duration(segments) * (frame + m.highLevel)
+}
+
+// roundTrip is equation 33, times the number of segments.
+func (m paperModel) roundTrip(segments int) time.Duration { return 2 * m.oneWay(segments) }
+
+func prover(channels []*channel) func() []timing.Proof {
+	return func() []timing.Proof {
+		proofs := make([]timing.Proof, len(channels))
+		for i, c := range channels {
+			proofs[i] = c.schedule.Proof()
+			c.adviseOnCosts(&proofs[i])
+			c.proveTick(&proofs[i])
+			c.provePaper(&proofs[i])
+			c.provePushes(&proofs[i])
+		}
+		return proofs
+	}
+}
+
+func addFact(proof *timing.Proof, name, format string, args ...any) {
+	proof.Facts = append(proof.Facts, timing.Fact{Name: name, Value: fmt.Sprintf(format, args...)})
+}
+
+func refute(proof *timing.Proof, advice string, args ...any) {
+	proof.Feasible = false
+	proof.Advice = append(proof.Advice, fmt.Sprintf(advice, args...))
+}
+
+func roundUp(d time.Duration) time.Duration {
+	return time.Duration(ceilDiv(d, time.Microsecond)) * time.Microsecond
+}
+
+func kilobits(rate int64) string { return fmt.Sprintf("%.2f kbit/s", float64(rate)/1000) }
+
+// adviseOnCosts adds the remedies that the arbiter cannot know of.
+func (c *channel) adviseOnCosts(proof *timing.Proof) {
+	if proof.Feasible {
+		return
+	}
+	const smallFrames = 48 // an ACK and the frame of any number
+	if c.Burst < smallFrames {
+		refute(proof, "raise burst from %d if %s can take more bytes in a tick: reading a number now takes up to %v",
+			c.Burst, c.Name, c.getCost(ber.MaxScalar))
+	}
+	for _, v := range c.Variables {
+		if v.Size == c.maxData() {
+			refute(proof, "give %s a size: without one it counts as %d bytes, which take %v to read", v.Path, v.Size, c.getCost(v.Size))
+			return
+		}
+	}
+}
+
+// proveTick checks that the bus thread can make every slave's transfer in a tick.
+func (c *channel) proveTick(proof *timing.Proof) {
+	own, all, tick := c.transferTime(c.bus.Overhead), c.bus.transferTime(), c.bus.Tick
+	share := func(d time.Duration) float64 { return 100 * float64(d) / float64(tick) }
+	addFact(proof, "transfer", "%d B at %d Hz takes %v, %.1f%% of the %v tick (all slaves: %.1f%%)",
+		c.Burst, c.Speed, roundUp(own), share(own), tick, share(all))
+	if all > tick {
+		refute(proof, "the transfers of bus %s take %v, more than its tick of %v: lower burst, raise speed, or set tick to at least %v",
+			c.bus.Name, roundUp(all), tick, roundUp(all))
+	}
+}
+
+// provePaper gives the paper's figures and checks its conditions. The gateway
+// runs all its layers in every tick, so equation 28 always holds.
+func (c *channel) provePaper(proof *timing.Proof) {
+	m := paperModel{tick: c.pace, highLevel: c.pace, burst: c.Burst, maxFrame: c.MaxFrame}
+	segments := c.link.Segments(c.MaxMessage)
+	addFact(proof, "raw rate (eq. 30)", "%s", kilobits(m.rawRate()))
+	addFact(proof, "low-level rate (eq. 31)", "%s", kilobits(m.frameRate()))
+	addFact(proof, "longest frame (eq. 32, 33)", "%v one way, %v there and back", m.oneWay(1), m.roundTrip(1))
+	addFact(proof, "longest message (eq. 32, 33)", "%d segments: %v one way, %v there and back",
+		segments, m.oneWay(segments), m.roundTrip(segments))
+
+	m.tick = c.bus.Tick // when transfers overrun, they can still come this close
+	addFact(proof, "slave's tasks (eq. 26, 29)", "low level at least every %v, high level within 6 of its periods", m.slaveTickLimit())
+	if c.SlaveTick > m.slaveTickLimit() {
+		refute(proof, "%s can miss transfers (eq. 26): its slave_tick of %v needs a tick of at least %v", c.Name, c.SlaveTick, 2*c.SlaveTick)
+	}
+	if limit := highLevelLimit(c.SlaveTick); c.SlaveTick > 0 && c.ResponseTime > limit {
+		refute(proof, "%s can miss frames (eq. 29): its response_time of %v must be at most 6 × slave_tick, %v", c.Name, c.ResponseTime, limit)
+	}
+}
+
+func (c *channel) provePushes(proof *timing.Proof) {
+	for _, v := range c.Variables {
+		if v.Push && v.Period == 0 {
+			proof.Void = append(proof.Void, v.Path+" is pushed and has no period")
+		}
+	}
+	var load float64
+	for _, p := range c.pushes {
+		load += float64(p.ticks) * float64(c.pace) / float64(p.period)
+	}
+	if load == 0 {
+		return
+	}
+	addFact(proof, "pushed values", "take up to %.1f%% of the link", 100*load)
+	_, bounded := c.withPushes(1)
+	switch {
+	case load > 1:
+		refute(proof, "%s pushes more than its link can carry: raise burst, or make the pushed periods %.1f times as long", c.Name, 2*load+0.1)
+	case !bounded && (len(c.polls) > 0 || c.longestCommand() > 0):
+		proof.Void = append(proof.Void, "pushed values take half of the link or more, so the wait behind them has no bound")
+	}
+}
