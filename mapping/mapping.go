@@ -10,6 +10,7 @@ import (
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 	"github.com/fieldbridge/fieldbridge/transports/canbus"
 	"github.com/fieldbridge/fieldbridge/transports/cndep"
+	"github.com/fieldbridge/fieldbridge/transports/parsecs"
 	"github.com/fieldbridge/fieldbridge/transports/serialfsm"
 )
 
@@ -17,6 +18,7 @@ import (
 func transports(dbc canbus.Loader) settings.Union {
 	return settings.OneOf(map[string]core.Transport{
 		"can":       canbus.Transport(dbc),
+		"parsecs":   parsecs.Transport(),
 		"cndep":     cndep.Transport(),
 		"serialfsm": serialfsm.Transport(),
 	})
