@@ -70,7 +70,11 @@ func (JSON) FromJSON(text []byte) ([]byte, error) {
 	if err := decoder.Decode(&plain); err != nil {
 		return nil, err
 	}
-	return encode(plain, 0)
+	encoded, err := encode(plain, 0)
+	if err != nil {
+		return nil, err
+	}
+	return encoded, Check(encoded) // for the lengths
 }
 
 func tagsByName() map[string]Tag {
@@ -198,19 +202,20 @@ func encodeInteger(tag Tag, number json.Number) ([]byte, error) {
 
 // parseInteger also reads whole numbers that are written as 5.0 or 1e3.
 func parseInteger(tag Tag, number json.Number) (n uint64, ok bool) {
-	const longest = 40 // so that the precision below loses no fraction
-	if len(number) > longest {
+	const mostDigits, mostExponent = 40, len("+99") // so that the arithmetic is quick
+	digits, exponent, _ := strings.Cut(strings.ToLower(string(number)), "e")
+	if len(digits) > mostDigits || len(exponent) > mostExponent {
 		return 0, false
 	}
-	exact, _, err := big.ParseFloat(string(number), 10, 256, big.ToNearestEven)
-	if err != nil || !exact.IsInt() || exact.MantExp(nil) > 64 {
+	exact, ok := new(big.Rat).SetString(string(number))
+	if !ok || !exact.IsInt() {
 		return 0, false
 	}
-	whole, _ := exact.Int(nil)
+	whole := exact.Num()
 	if tag.Signed() {
 		signed, err := strconv.ParseInt(whole.String(), 10, 8*tag.Width())
 		return uint64(signed), err == nil
 	}
-	n, err = strconv.ParseUint(whole.String(), 10, 8*tag.Width())
+	n, err := strconv.ParseUint(whole.String(), 10, 8*tag.Width())
 	return n, err == nil
 }
