@@ -80,11 +80,11 @@ func (s *Spec) round() (time.Duration, *Refusal) {
 	}
 	round := time.Duration(1)
 	for i, m := range s.Messages {
-		times := m.Period / gcd(round, m.Period)
-		if times > MaxRound/round {
+		times := int64(m.Period / gcd(round, m.Period))
+		if times > int64(MaxRound/round) {
 			return 0, s.roundTooLong(i)
 		}
-		round *= times
+		round *= time.Duration(times)
 	}
 	var frames int64
 	for _, m := range s.Messages {
@@ -149,7 +149,7 @@ func (s *Spec) search(round time.Duration) (slots []Slot, missed *job) {
 func (s *Spec) explain(round time.Duration, missed *job) *Refusal {
 	var busy time.Duration
 	for _, m := range s.Messages {
-		busy += round / m.Period * time.Duration(m.slots()) * m.timeInSlot()
+		busy += time.Duration(int(round/m.Period)*m.slots()) * m.timeInSlot()
 	}
 	if busy > round {
 		return &Refusal{

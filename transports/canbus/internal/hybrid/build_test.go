@@ -36,7 +36,7 @@ func checkTable(t *testing.T, table *Table) {
 	type place struct{ slot, bus int }
 	type release struct {
 		message int
-		number  time.Duration
+		number  int
 	}
 	places := map[release][]place{}
 	var end time.Duration
@@ -47,8 +47,8 @@ func checkTable(t *testing.T, table *Table) {
 			if e.Bus == 0 {
 				load += m.Time
 			}
-			r := release{e.Message, (s.Start - m.Offset) / m.Period}
-			if s.Start < m.Offset || s.HardEnd > m.Offset+r.number*m.Period+m.Deadline || e.Copy != len(places[r]) {
+			r := release{e.Message, int((s.Start - m.Offset) / m.Period)}
+			if s.Start < m.Offset || s.HardEnd > m.Offset+time.Duration(r.number)*m.Period+m.Deadline || e.Copy != len(places[r]) {
 				t.Fatalf("slot %d has copy %d of %s outside its window or out of order", i, e.Copy, m.Name)
 			}
 			places[r] = append(places[r], place{i, e.Bus})
@@ -63,7 +63,7 @@ func checkTable(t *testing.T, table *Table) {
 		t.Fatalf("the slots end at %v, and the round at %v", end, table.Round)
 	}
 	for i, m := range table.Messages {
-		for number := range table.Round / m.Period {
+		for number := range int(table.Round / m.Period) {
 			got := places[release{i, number}]
 			if len(got) != m.Copies || m.Copies == 2 &&
 				((got[0].slot != got[1].slot) != (m.Redundancy == InSlots) || (got[0].bus != got[1].bus) != (m.Redundancy == OnBuses)) {
@@ -168,15 +168,21 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
+// The scheduler's worst case is the largest set, refused at the end of its round.
 func BenchmarkRefuseLargestSet(b *testing.B) {
+	const round = 10 * ms << 10
 	spec := fourNodes()
 	spec.Precision, spec.Messages = 100*us, nil
 	for i := range MaxMessages {
-		spec.Messages = append(spec.Messages, message("m", canframe.ID(i), i%4, 10*ms<<min(i/12, 7)))
+		m := message("m", canframe.ID(i), i%4, 10*ms<<min(i/20, 7))
+		if i >= MaxMessages-3 {
+			m.Period, m.Offset, m.Deadline = round, round-10*ms, 600*us
+		}
+		spec.Messages = append(spec.Messages, m)
 	}
-	spec.Messages[MaxMessages-1].Period = 10 * ms << 10
 	for b.Loop() {
-		_, err := Build(spec)
-		b.Log(err)
+		if _, err := Build(spec); err == nil {
+			b.Fatal("the set was scheduled")
+		}
 	}
 }

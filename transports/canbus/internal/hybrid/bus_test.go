@@ -81,19 +81,21 @@ type station struct {
 	world *world
 	index int
 
-	epoch, ppm time.Duration
-	dead       bool
-	faulty     bool // left out of the world's skew and latency
-	deaf       func(p *packet) bool
-	sloth      time.Duration // further lateness
-	wakes      time.Duration
-	queues     [][]packet
-	depth      int // of each queue
+	epoch  time.Duration
+	ppm    int
+	dead   bool
+	faulty bool // left out of the world's skew and latency
+	deaf   func(p *packet) bool
+	sloth  time.Duration // further lateness
+	wakes  time.Duration
+	queues [][]packet
+	depth  int // of each queue
 
 	soft      []canframe.ID // waiting, most urgent first
 	saturated bool          // there is always another soft frame
 	sent      int
 
+	heard             canframe.Frame
 	data              [][8]byte // of each message: a count and the release
 	lastCount         []uint32
 	received, omitted []int
@@ -125,11 +127,11 @@ func (s *station) boot() {
 }
 
 func (s *station) local() core.Instant {
-	return core.Instant(s.epoch + s.world.now + s.world.now*s.ppm/1e6)
+	return core.Instant(s.epoch + s.world.now + s.world.now*time.Duration(s.ppm)/1e6)
 }
 
 // setDrift changes the oscillator's rate without a jump.
-func (s *station) setDrift(ppm time.Duration) {
+func (s *station) setDrift(ppm int) {
 	before := s.local()
 	s.ppm = ppm
 	s.epoch += before.Sub(s.local())
@@ -158,8 +160,8 @@ func (s *station) SendHard(bus, message int, fresh bool) bool {
 	return true
 }
 
-func (s *station) SendClock(bus int, id canframe.ID, data [ClockSize]byte) bool {
-	return s.queue(bus, id, data)
+func (s *station) SendClock(bus int, f *canframe.Frame) bool {
+	return s.queue(bus, f.ID, [8]byte(f.Payload()))
 }
 
 func (s *station) SendSoft() bool {
@@ -180,7 +182,8 @@ func (s *station) Omitted(message int) { s.omitted[message]++ }
 func (s *station) hear(p *packet) {
 	at := s.local().Add(s.world.upTo(s.world.jitter))
 	message, hard := s.world.table.Hard(p.id)
-	if !s.Receive(Frame{Bus: p.bus, ID: p.id, Data: p.data[:], At: at, Own: p.sender == s}) || !hard {
+	s.heard.ID, s.heard.Length = p.id, uint8(copy(s.heard.Data[:], p.data[:]))
+	if !s.Receive(Reception{Frame: &s.heard, Bus: p.bus, At: at, Own: p.sender == s}) || !hard || p.sender == s {
 		return
 	}
 	count := binary.BigEndian.Uint32(p.data[:])
@@ -365,7 +368,7 @@ func (w *world) checkHard(rounds int) {
 func (w *world) checkQuiet() {
 	w.tb.Helper()
 	for _, s := range w.stations {
-		if rest := (Counts{Slots: s.Slots, Skew: s.Skew, WorstSkew: s.WorstSkew}); s.Counts != rest {
+		if rest := (Counts{Slots: s.Slots, Skew: s.Skew, WorstSkew: s.WorstSkew, WorstLatency: s.WorstLatency}); s.Counts != rest {
 			w.tb.Errorf("node %d counted %+v", s.index, s.Counts)
 		}
 	}

@@ -47,10 +47,9 @@ func ParseClock(data []byte) (f ClockFrame, ok bool) {
 	}, true
 }
 
-func (f ClockFrame) bytes() (data [ClockSize]byte) {
-	binary.BigEndian.PutUint64(data[:], uint64(f.Fingerprint)<<52|uint64(f.Master)<<48|
+func (f ClockFrame) put(data []byte) {
+	binary.BigEndian.PutUint64(data, uint64(f.Fingerprint)<<52|uint64(f.Master)<<48|
 		uint64(f.Sequence)<<44|uint64(f.Reference)<<40|uint64(f.Stamp/time.Microsecond))
-	return data
 }
 
 // A sighting is the latest clock frame of one master.

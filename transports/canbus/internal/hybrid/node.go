@@ -15,7 +15,7 @@ import (
 type Application interface {
 	// SendHard sends a copy of a message: with new data if fresh, and otherwise as last time.
 	SendHard(bus, message int, fresh bool) bool
-	SendClock(bus int, id canframe.ID, data [ClockSize]byte) bool
+	SendClock(bus int, f *canframe.Frame) bool
 	// SendSoft sends the most urgent soft frame, if there is one, on the first bus.
 	SendSoft() bool
 	// Omitted says that no copy of a message's instance was seen in its slots.
@@ -40,6 +40,8 @@ type Counts struct {
 
 	// Skew is the latest correction, and WorstSkew the largest, without sign.
 	Skew, WorstSkew time.Duration
+	// WorstLatency is the longest time from a release until the first copy was seen.
+	WorstLatency time.Duration
 }
 
 // mostSlotsBehind bounds the catching up of a node that was held still.
@@ -59,6 +61,7 @@ type Node struct {
 	synchronised bool
 	foundAt      core.Instant // when a master that has heard no other starts the bus
 	sequence     uint8
+	clockFrame   canframe.Frame
 
 	round    time.Duration // the bus time at which the round started
 	index    int           // of the slot
@@ -130,11 +133,15 @@ func (n *Node) awaitMasters(now core.Instant) {
 	}
 }
 
-// found starts the bus's time, at this master's first turn.
-func (n *Node) found(now core.Instant) {
-	turn, slots := n.clock.self, n.table.Slots
+// Start begins the bus's first slot now. It is for nodes that share a clock and
+// know that the bus is empty; any other node listens first.
+func (n *Node) Start(now core.Instant) { n.found(now, 0) }
+
+// found starts the bus's time, with the slot in which a master has its first turn.
+func (n *Node) found(now core.Instant, turn int) {
+	slots := n.table.Slots
 	start := time.Duration(turn/len(slots))*n.table.Round + slots[turn%len(slots)].Start
-	n.clock.offset = start - time.Duration(now)
+	n.clock.offset, n.clock.corrected = start-time.Duration(now), now
 	n.join(now)
 }
 
@@ -155,7 +162,7 @@ func (n *Node) join(now core.Instant) {
 // then, after each Receive, and when a soft frame is waiting.
 func (n *Node) Step(now core.Instant) (next core.Instant) {
 	if !n.synchronised && now >= n.foundAt {
-		n.found(now)
+		n.found(now, n.clock.self)
 	}
 	n.advance(now)
 	if !n.synchronised {
@@ -193,8 +200,7 @@ func (n *Node) sendHard(now core.Instant, at time.Duration) {
 	late := at - n.slot.Send - n.table.Margin
 	for bus := range n.buses {
 		b := &n.buses[bus]
-		if n.master == n.clock.self && !b.clock.sent && late <= b.spent &&
-			n.app.SendClock(bus, n.table.ClockID+canframe.ID(n.master), n.clock.frame(now, bus, n.sequence).bytes()) {
+		if n.master == n.clock.self && !b.clock.sent && late <= b.spent && n.sendClock(now, bus) {
 			b.clock.sent, b.spent = true, b.spent+n.table.ClockTime
 		}
 	}
@@ -204,4 +210,10 @@ func (n *Node) sendHard(now core.Instant, at time.Duration) {
 			n.entries[i].sent, current.sent, b.spent = true, true, b.spent+m.Time
 		}
 	}
+}
+
+func (n *Node) sendClock(now core.Instant, bus int) bool {
+	n.clockFrame = canframe.Frame{ID: n.table.ClockID + canframe.ID(n.master), Length: ClockSize}
+	n.clock.frame(now, bus, n.sequence).put(n.clockFrame.Payload())
+	return n.app.SendClock(bus, &n.clockFrame)
 }

@@ -110,8 +110,8 @@ func (p *packer) fill(start, end time.Duration) Slot {
 	for _, j := range p.ready {
 		m := &p.Messages[j.message]
 		// Each further copy in another slot is taken to meet as much load as this one.
-		later := time.Duration(m.slots() - j.placed - 1)
-		allowed := min(mostLoad, (j.deadline-start-p.hardEnd(0)-later*p.needed(0))/(later+1))
+		later := m.slots() - j.placed - 1
+		allowed := min(mostLoad, (j.deadline-start-p.hardEnd(0)-time.Duration(later)*p.needed(0))/time.Duration(later+1))
 		if urgent < p.latestStart(j, 0) {
 			allowed = min(allowed, urgent-start-p.needed(0))
 		}

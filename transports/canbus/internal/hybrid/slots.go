@@ -7,20 +7,19 @@ import (
 	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 )
 
-// A Frame is what a Node needs to know of a frame that was on the wire.
-type Frame struct {
-	Bus  int
-	ID   canframe.ID
-	Data []byte
+// A Reception is a frame that was on the wire.
+type Reception struct {
+	*canframe.Frame
+	Bus int
 	// At is when it ended.
 	At core.Instant
 	// Own marks the echo of a frame that this node sent.
 	Own bool
 }
 
-// Receive takes a frame and reports whether its data is news for the application:
-// a soft frame, or the first copy of a hard one in its place.
-func (n *Node) Receive(f Frame) (deliver bool) {
+// Receive takes a data or remote frame, and reports whether it is news for the
+// application: a soft frame, or the first copy of a hard one in its place.
+func (n *Node) Receive(f Reception) (deliver bool) {
 	n.advance(f.At)
 	at := time.Duration(-1) // in no slot, for a node that has not joined
 	if n.synchronised && n.inRound(f.At) >= n.slot.Start {
@@ -28,12 +27,12 @@ func (n *Node) Receive(f Frame) (deliver bool) {
 			n.Zone1Frames++
 		}
 	}
-	if master, ok := n.table.Master(f.ID); ok {
+	if master, ok := n.table.Master(f.ID); ok && !f.Remote {
 		n.receiveClock(&f, master, at)
 		return false
 	}
-	if message, ok := n.table.Hard(f.ID); ok {
-		return n.receiveHard(&f, message, at) && !f.Own
+	if message, ok := n.table.Hard(f.ID); ok && !f.Remote {
+		return n.receiveHard(&f, message, at)
 	}
 	if f.Own {
 		n.softBusy = 0
@@ -41,7 +40,7 @@ func (n *Node) Receive(f Frame) (deliver bool) {
 	if n.listening(at) && (at <= n.slot.HardEnd || n.table.HoldSoft) && n.buses[f.Bus].awaited > 0 {
 		n.EarlySoft++
 	}
-	return !f.Own && f.Bus == 0
+	return f.Bus == 0
 }
 
 func (b *busState) see(entry *entryState, frameTime time.Duration) {
@@ -54,31 +53,40 @@ func (b *busState) see(entry *entryState, frameTime time.Duration) {
 
 func (n *Node) listening(at time.Duration) bool { return at >= 0 && at >= n.slot.Listen }
 
-func (n *Node) receiveHard(f *Frame, message int, at time.Duration) (first bool) {
+func (n *Node) receiveHard(f *Reception, message int, at time.Duration) (first bool) {
+	m := &n.table.Messages[message]
 	if at < 0 {
-		return n.table.Messages[message].Copies == 1 // without slots, a copy looks like news
+		return m.Copies == 1 // without slots, a copy looks like news
 	}
-	if n.listening(at) {
-		for i, e := range n.slot.Frames {
-			if e.Message == message && e.Bus == f.Bus && !n.entries[i].seen {
-				n.buses[f.Bus].see(&n.entries[i], n.table.Messages[message].Time)
-				if at > n.slot.HardEnd {
-					n.LateFrames++
-				}
-				first, n.instances[message].unseen = n.instances[message].unseen, false
-				return first
-			}
-		}
+	entry := n.awaitedEntry(message, f.Bus)
+	if entry == nil || !n.listening(at) {
+		n.Misplaced++
+		return false
 	}
-	n.Misplaced++
-	return false
+	n.buses[f.Bus].see(entry, m.Time)
+	if at > n.slot.HardEnd {
+		n.LateFrames++
+	}
+	if first, n.instances[message].unseen = n.instances[message].unseen, false; first {
+		n.WorstLatency = max(n.WorstLatency, at-m.releaseBefore(n.slot))
+	}
+	return first
 }
 
-func (n *Node) receiveClock(f *Frame, master int, at time.Duration) {
+func (n *Node) awaitedEntry(message, bus int) *entryState {
+	for i, e := range n.slot.Frames {
+		if e.Message == message && e.Bus == bus && !n.entries[i].seen {
+			return &n.entries[i]
+		}
+	}
+	return nil
+}
+
+func (n *Node) receiveClock(f *Reception, master int, at time.Duration) {
 	if !n.synchronised {
 		n.awaitMasters(f.At)
 	}
-	frame, ok := ParseClock(f.Data)
+	frame, ok := ParseClock(f.Payload())
 	if !ok || frame.Fingerprint != n.table.Fingerprint {
 		n.ForeignClocks++
 		return

@@ -74,6 +74,9 @@ func (t *Table) SoftWait() (wait time.Duration, ok bool) {
 // Rotation returns the longest time between two turns of one master.
 func (t *Table) Rotation() time.Duration { return time.Duration(len(t.Masters)) * t.longest }
 
+// Longest returns the length of the longest slot.
+func (t *Table) Longest() time.Duration { return t.longest }
+
 // Cycle returns the time after which both the slots and the masters' turns
 // repeat. Clock frames give the bus's time modulo this.
 func (t *Table) Cycle() time.Duration { return time.Duration(len(t.Masters)) * t.Round }
@@ -112,6 +115,9 @@ func newTable(spec Spec, round time.Duration, slots []Slot) *Table {
 	return t
 }
 
+// releaseBefore returns the release of the instance that a slot carries.
+func (m *Message) releaseBefore(s *Slot) time.Duration { return s.Start - (s.Start-m.Offset)%m.Period }
+
 func (t *Table) fillBounds() {
 	t.Bounds = make([]Bound, len(t.Messages))
 	soonest := make([]time.Duration, len(t.Messages))
@@ -121,7 +127,7 @@ func (t *Table) fillBounds() {
 	for _, s := range t.Slots {
 		for _, e := range s.Frames {
 			m, bound := &t.Messages[e.Message], &t.Bounds[e.Message]
-			release := s.Start - (s.Start-m.Offset)%m.Period
+			release := m.releaseBefore(&s)
 			soonest[e.Message] = min(soonest[e.Message], s.Send-t.Precision-release)
 			bound.Latency = max(bound.Latency, s.HardEnd-release)
 			bound.Jitter = bound.Latency - soonest[e.Message]
