@@ -19,6 +19,7 @@ type Arbiter struct {
 	schedule *Schedule
 	host     core.Reporter
 	walker   *timing.Walker
+	proved   bool
 	widest   time.Duration // the longest command that is sure of a window
 	queue    []waiting     // in the order of service
 
@@ -27,13 +28,18 @@ type Arbiter struct {
 	due     core.Instant // when Next may have a job, if none is open
 
 	open, polling     bool
-	release, deadline core.Instant // of the open poll
+	opened            core.Instant
+	slot              time.Duration // of the open job
+	release, deadline core.Instant  // of the open poll
+
+	jobs  uint64     // how many have ended
+	paces [8]float64 // the share of its slot that each of the last few took
 }
 
 // Next rejects the commands that have expired, and returns the job to start
 // unless one is open or none is due. Call it in every Step.
 func (a *Arbiter) Next(now core.Instant) (Job, bool) {
-	a.expire(now)
+	a.Expire(now)
 	if a.open {
 		return Job{}, false
 	}
@@ -45,12 +51,13 @@ func (a *Arbiter) Next(now core.Instant) (Job, bool) {
 		a.schedule.missed.Add(missed)
 	}
 	if ok {
-		a.open, a.polling = true, true
+		a.open, a.polling, a.opened = true, true, now
+		a.slot = a.schedule.slot(a.schedule.channel.Polls[turn.Poll].Cost)
 		a.release, a.deadline = a.instant(turn.Release), a.instant(turn.Deadline)
 		return Job{Poll: turn.Poll}, true
 	}
 	if command := a.admit(a.instant(a.walker.WindowEnd()).Sub(max(now, 0))); command != nil {
-		a.open = true
+		a.open, a.opened = true, now
 		return Job{Command: command}, true
 	}
 	a.due = a.instant(a.walker.Due())
@@ -60,6 +67,11 @@ func (a *Arbiter) Next(now core.Instant) (Job, bool) {
 // Done ends the open job, whether it went well or not. The driver itself gives
 // a command its result.
 func (a *Arbiter) Done(now core.Instant) {
+	if !a.open {
+		return
+	}
+	a.paces[a.jobs%uint64(len(a.paces))] = float64(now.Sub(a.opened)) / float64(max(a.slot, 1))
+	a.jobs++
 	if a.polling {
 		worst := a.schedule.worstLatency
 		if latency := microseconds(now.Sub(a.release)); latency > worst.Load() {

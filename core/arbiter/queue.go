@@ -33,7 +33,7 @@ func (a *Arbiter) Submit(now core.Instant, c *core.Command, cost time.Duration) 
 		a.reject(c, reasonExpired)
 		return
 	}
-	a.expire(now)
+	a.Expire(now)
 	if len(a.queue) >= maxWaiting || !c.Urgent && len(a.queue) >= maxWaiting-urgentPlaces {
 		a.schedule.crowdedOut.Add(1)
 		a.reject(c, reasonFull)
@@ -65,14 +65,27 @@ func (a *Arbiter) Flush(reason string) {
 // except that one which may never fit holds up only those for its own target.
 func (a *Arbiter) admit(room time.Duration) *core.Command {
 	for i, w := range a.queue {
-		switch {
-		case w.slot <= room && !a.heldUp(i):
+		switch fits := a.need(w.slot) <= room; {
+		case fits && !a.heldUp(i):
+			a.slot = w.slot
 			return a.remove(i)
-		case w.slot > room && w.slot <= a.widest:
+		case !fits && w.slot <= a.widest:
 			return nil
 		}
 	}
 	return nil
+}
+
+// need returns the room that a command must have. That is its whole slot, unless
+// the schedule has failed its proof and can never promise so much. Worst cases
+// are often far above what a device takes, and going by them would then refuse
+// every command on an idle line, so twice the recent pace is allowed instead.
+func (a *Arbiter) need(slot time.Duration) time.Duration {
+	if a.proved || slot <= a.widest || a.jobs == 0 {
+		return slot
+	}
+	expected := 2 * slices.Max(a.paces[:]) * float64(slot)
+	return min(slot, a.schedule.slot(time.Duration(min(expected, float64(slot)))))
 }
 
 func (a *Arbiter) heldUp(i int) bool {
@@ -85,7 +98,9 @@ func (a *Arbiter) heldUp(i int) bool {
 	return false
 }
 
-func (a *Arbiter) expire(now core.Instant) {
+// Expire rejects the commands whose time is up. Next does so too, so only a
+// driver that holds the line for something else, and skips Next, needs it.
+func (a *Arbiter) Expire(now core.Instant) {
 	for i := 0; i < len(a.queue); {
 		w := a.queue[i]
 		if now <= w.command.Expires {

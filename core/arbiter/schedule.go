@@ -137,6 +137,7 @@ func (s *Schedule) Start(host core.Reporter) *Arbiter {
 		schedule: s,
 		host:     host,
 		walker:   table.Walk(),
+		proved:   table.Feasible(),
 		widest:   table.WidestWindow(),
 		queue:    make([]waiting, 0, maxWaiting),
 	}
