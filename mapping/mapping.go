@@ -3,6 +3,7 @@
 package mapping
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/fieldbridge/fieldbridge/core"
@@ -43,7 +44,9 @@ func Load(path string, readFile func(name string) ([]byte, error)) (*core.Config
 	}
 	var later core.Problems
 	config.Link(&later)
-	excuseFollowers(config, report)
+	if len(report.Problems) > 0 {
+		excuseFollowers(config, report)
+	}
 	report.Add(later)
 	if err := report.Problems.Err(); err != nil {
 		return nil, err
@@ -55,20 +58,17 @@ func Load(path string, readFile func(name string) ([]byte, error)) (*core.Config
 // excuseFollowers keeps a mistake in a followed variable, or in the device or bus
 // around it, from being reported again for each of its followers.
 func excuseFollowers(config *core.Config, report *settings.Report) {
-	if len(report.Problems) == 0 {
-		return
-	}
-	lostDevice := report.Spoiled(config.At)
+	lostDevice := slices.Contains(report.Spoiled(config.At), "buses")
 	for _, bus := range config.Buses {
-		lostDevice = lostDevice || report.Spoiled(bus.Bus.At)
+		lostDevice = lostDevice || slices.Contains(report.Spoiled(bus.Bus.At), "devices")
 	}
 	damaged := map[string]bool{} // by device and by path
 	for _, d := range config.Devices {
 		lostDevice = lostDevice || d.Name == ""
-		damaged[d.Name] = report.Spoiled(d.At)
+		damaged[d.Name] = len(d.AllVariables) == 0 || slices.Contains(report.Spoiled(d.At), "variables")
 		for _, v := range d.AllVariables {
 			damaged[d.Name] = damaged[d.Name] || v.Name == ""
-			damaged[v.Path] = report.Spoiled(v.At)
+			damaged[v.Path] = len(report.Spoiled(v.At)) > 0
 		}
 	}
 	for _, v := range config.Variables {

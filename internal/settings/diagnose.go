@@ -26,8 +26,12 @@ func (d *decoder) checkCharacters(text []byte) bool {
 			d.lineErrorf(number, "this line holds a control character; is this a text file?")
 			return false
 		}
-		if bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\u00a0")) && len(d.Problems) < maxProblems {
-			d.lineErrorf(number, "this line is indented with non-breaking spaces, as from a web page; type plain spaces")
+		switch {
+		case len(d.Problems) >= maxProblems:
+		case bytes.HasPrefix(line, []byte("```")):
+			d.lineErrorf(number, "``` is Markdown, copied with the text; remove this line")
+		case bytes.ContainsRune(line, '\u00a0') && fixedSpace.Match(line):
+			d.lineErrorf(number, "this line has a non-breaking space, as from a web page, before or after its key; type plain spaces")
 		}
 	}
 	return len(d.Problems) == 0
@@ -52,6 +56,7 @@ func (d *decoder) checkTabs(text []byte) bool {
 
 var (
 	parserMessage = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`)
+	fixedSpace    = regexp.MustCompile(`^[ -]*(\w+:)?\x{a0}`)
 	openQuote     = regexp.MustCompile(`(?m)^[^#"'\n]*: +("[^"\n]*|'[^'\n]*)$`)
 )
 

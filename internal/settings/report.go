@@ -37,9 +37,12 @@ func (r *Report) hide(text, standIn string, line int) {
 	}
 }
 
-// Spoiled reports whether a setting of the group at a place has no usable value.
-func (r *Report) Spoiled(at core.Origin) bool {
-	return at.File == r.file && len(r.spoiled[at.Line]) > 0
+// Spoiled returns the keys of the group at a place that have no usable value.
+func (r *Report) Spoiled(at core.Origin) []string {
+	if at.File != r.file {
+		return nil
+	}
+	return r.spoiled[at.Line]
 }
 
 // Spoil marks keys of a group as having no usable value, so that Add drops what names them.
@@ -60,7 +63,7 @@ func (r *Report) Spoil(at core.Origin, keys ...string) {
 // follows from a setting that is already reported, and takes secrets out of the rest.
 func (r *Report) Add(later core.Problems) {
 	for _, problem := range later {
-		if problem.At.File == r.file && slices.ContainsFunc(r.spoiled[problem.At.Line], func(key string) bool {
+		if slices.ContainsFunc(r.Spoiled(problem.At), func(key string) bool {
 			return replaceWord(problem.Cause, key, "") != problem.Cause
 		}) {
 			continue

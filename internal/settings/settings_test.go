@@ -3,9 +3,11 @@ package settings
 import (
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
+	"unicode"
 
 	"github.com/fieldbridge/fieldbridge/core"
 )
@@ -151,7 +153,9 @@ var mistakes = map[string]string{
 	"- a":                                       "1: the file takes key: value settings",
 	"flag: no\n---\nflag: no":                   "3: a second document",
 	"store:\n\tdays: 1":                         "2: this line is indented with a tab",
-	"store:\n\u00a0days: 1":                     "2: this line is indented with non-breaking",
+	"store:\n\u00a0days: 1":                     "2: this line has a non-breaking",
+	"id: 1\ntext:\u00a0a":                       "2: this line has a non-breaking",
+	"```yaml\nid: 1":                            "1: ``` is Markdown",
 	"flag: no\ntext: a\x01":                     "2: this line holds a control character",
 	"flag: no\ntext: %":                         "2: a value starts with a character",
 	"flag: no\ntext: a: b":                      "2: a colon is out of place",
@@ -233,4 +237,22 @@ func TestLaterChecksAreFiltered(t *testing.T) {
 	if len(got) != 3 || got[0] != `1: "${TOKEN}" and (secret) are wrong` || got[2] != "5: another count" {
 		t.Errorf("%q", got)
 	}
+}
+
+func FuzzDecode(f *testing.F) {
+	for text := range mistakes {
+		f.Add(text[:min(len(text), 200)])
+	}
+	f.Add("x-a: &a {name: a}\nitems: [*a, {<<: [*a], days: 0x1}]\nstore: off\nfile: ${A:-b}\ntexts: {1: a}")
+	f.Fuzz(func(t *testing.T, text string) {
+		s, report := decodeSample(text)
+		if !report.Filled && len(report.Problems) == 0 || slices.Contains(s.Items, nil) || slices.Contains(s.Shapes, nil) {
+			t.Errorf("%+v, with %v", s, report.Problems)
+		}
+		for _, problem := range report.Problems {
+			if strings.ContainsFunc(problem.Cause, unicode.IsControl) {
+				t.Errorf("a control character in %q", problem.Cause)
+			}
+		}
+	})
 }

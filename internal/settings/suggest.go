@@ -3,6 +3,7 @@ package settings
 import (
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/agnivade/levenshtein"
 )
@@ -14,7 +15,7 @@ func nearest(word string, valid []string) string {
 		return ""
 	}
 	word = strings.ToLower(strings.TrimSpace(word))
-	best, least := "", max(1, (len(word)+1)/3)+1
+	best, least := "", max(1, (utf8.RuneCountInString(word)+1)/3)+1
 	for _, candidate := range valid {
 		distance := levenshtein.ComputeDistance(word, candidate)
 		if distance == 2 && sameLetters(word, candidate) {

@@ -26,8 +26,10 @@ const (
 	maxMessages       = 50_000
 	maxSignals        = 250_000
 	maxMessageSignals = 8192
-	maxRanges         = 1024 // that select one signal
-	maxWarnings       = 1000 // the rest are counted, but a skipped message is always named
+	maxRanges         = 1024        // that select one signal
+	maxTexts          = 2_000_000   // names of values, over all signals
+	maxSteps          = 100_000_000 // comparisons of signals and their ranges, which grow as a square
+	maxWarnings       = 1000        // the rest are counted, but a skipped message is always named
 )
 
 // A File is what a DBC file describes.
@@ -70,7 +72,8 @@ type reader struct {
 	messages []*message
 	byID     map[canframe.ID][]*message
 	current  *message // the one that a SG_ statement would belong to
-	signals  int
+
+	signals, texts, steps int // against their limits
 
 	tables            map[string]map[int64]string
 	defaults, network attributes
@@ -89,15 +92,20 @@ func Read(path string, data []byte, problems *core.Problems) File {
 	// Two passes, because a statement may come before the message or table that it names.
 	for s := range statements(text) {
 		r.define(s)
-		if len(r.messages) > maxMessages || r.signals > maxSignals {
-			problems.Errorf(r.at(s.line), "the file has more than the limit of %d messages or %d signals", maxMessages, maxSignals)
+		if !r.withinLimits(s.line, problems) {
 			return File{}
 		}
 	}
 	for s := range statements(text) {
 		r.annotate(s)
+		if !r.withinLimits(s.line, problems) {
+			return File{}
+		}
 	}
 	file := r.finish()
+	if !r.withinLimits(0, problems) {
+		return File{}
+	}
 	slices.SortStableFunc(r.warnings, func(a, b core.Problem) int { return cmp.Compare(a.At.Line, b.At.Line) })
 	*problems = append(*problems, r.warnings...)
 	if r.unlisted > 0 {
@@ -107,6 +115,24 @@ func Read(path string, data []byte, problems *core.Problems) File {
 		problems.Warnf(r.at(0), "the file describes no message that can be decoded")
 	}
 	return file
+}
+
+func (r *reader) withinLimits(line int, problems *core.Problems) bool {
+	for _, limit := range [...]struct {
+		count, most int
+		what        string
+	}{
+		{len(r.messages), maxMessages, "messages"},
+		{r.signals, maxSignals, "signals"},
+		{r.texts, maxTexts, "names of values"},
+		{r.steps, maxSteps, "comparisons to check its layout"},
+	} {
+		if limit.count > limit.most {
+			problems.Errorf(r.at(line), "the file takes more than the limit of %d %s", limit.most, limit.what)
+			return false
+		}
+	}
+	return true
 }
 
 func looksLikeDBC(text string) bool {

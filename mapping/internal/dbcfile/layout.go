@@ -76,7 +76,7 @@ func (r *reader) settle(m *message) {
 		m.spoil(m.lineOf(err), "%v", err)
 		return
 	}
-	m.checkOverlap(parents)
+	r.checkOverlap(m, parents)
 }
 
 // lineOf returns the line of the signal that an error of cansignal.Compile names.
@@ -147,12 +147,12 @@ func (f *footprint) meets(other *footprint) bool {
 	return shared != 0
 }
 
-func (m *message) checkOverlap(parents []int) {
+func (r *reader) checkOverlap(m *message, parents []int) {
 	prints := make([]footprint, len(m.Signals))
 	for b := range m.Signals {
 		prints[b] = footprintOf(&m.Signals[b])
-		for a := range b {
-			if prints[a].meets(&prints[b]) && !m.exclusive(a, b, parents) {
+		for a := 0; a < b && r.steps <= maxSteps; a++ {
+			if r.steps++; prints[a].meets(&prints[b]) && !r.exclusive(m, a, b, parents) {
 				first, second := &m.Signals[a], &m.Signals[b]
 				m.spoil(second.At.Line, "signal %s overlaps %s, on line %d", second.Name, first.Name, first.At.Line)
 				return
@@ -162,12 +162,14 @@ func (m *message) checkOverlap(parents []int) {
 }
 
 // exclusive reports whether some multiplexer keeps two signals from being in one frame.
-func (m *message) exclusive(a, b int, parents []int) bool {
+func (r *reader) exclusive(m *message, a, b int, parents []int) bool {
 	for ; parents[a] != none; a = parents[a] {
 		for b := b; parents[b] != none; b = parents[b] {
 			if parents[a] == parents[b] {
+				r.steps += len(m.Signals[a].When)*len(m.Signals[b].When) - 1
 				return a != b && disjoint(m.Signals[a].When, m.Signals[b].When)
 			}
+			r.steps++
 		}
 	}
 	return false

@@ -201,8 +201,8 @@ func (r *reader) eachSignal(s statement, i int, visit func(m *message, signal in
 	explained := len(messages) == 0
 	for _, m := range messages {
 		explained = explained || m.fault != nil || m.placeholder || len(m.named[name]) > 0
-		if len(m.Signals) <= maxMessageSignals {
-			for _, signal := range m.named[name] {
+		for _, signal := range m.named[name] {
+			if r.steps++; r.texts <= maxTexts {
 				visit(m, signal)
 			}
 		}

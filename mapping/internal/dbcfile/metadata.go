@@ -49,7 +49,7 @@ func (r *reader) readTable(s statement) {
 	c.addName(0)
 	c.addPairs(1)
 	if def := parse[dbc.ValueTableDef](c); def != nil {
-		r.tables[c.original(string(def.TableName))] = r.texts(c, def.ValueDescriptions)
+		r.tables[c.original(string(def.TableName))] = r.pairs(c, def.ValueDescriptions)
 	} else {
 		r.warnf(s.line, `this value table is ignored: expected VAL_TABLE_ name 0 "text" 1 "text" …`)
 	}
@@ -71,9 +71,12 @@ func (r *reader) readTexts(s statement) {
 			r.warnf(s.line, `these value names are ignored: expected VAL_ id signal 0 "text" 1 "text" …`)
 			return
 		}
-		texts = r.texts(c, def.ValueDescriptions)
+		texts = r.pairs(c, def.ValueDescriptions)
 	}
-	r.eachSignal(s, 0, func(m *message, i int) { m.Signals[i].Texts = textsFor(&m.Signals[i], texts) })
+	r.eachSignal(s, 0, func(m *message, i int) {
+		r.texts += len(texts)
+		m.Signals[i].Texts = textsFor(&m.Signals[i], texts)
+	})
 }
 
 func (c *cleaned) addPairs(from int) {
@@ -85,7 +88,7 @@ func (c *cleaned) addPairs(from int) {
 	c.add(";")
 }
 
-func (r *reader) texts(c *cleaned, pairs []dbc.ValueDescriptionDef) map[int64]string {
+func (r *reader) pairs(c *cleaned, pairs []dbc.ValueDescriptionDef) map[int64]string {
 	if len(pairs) == 0 {
 		return nil
 	}

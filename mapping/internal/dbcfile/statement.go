@@ -134,7 +134,8 @@ func (s statement) endsBefore(t token, startsLine, listing bool) bool {
 	case isKeyword(t):
 		return true
 	case s.keyword == "BO_":
-		return s.token(s.index(":")+1).kind != nothing && s.index(":") >= 0
+		const header = 4 // tokens from the id to the length
+		return len(s.tokens) >= header
 	case s.keyword == "SG_":
 		const layout = 17 // tokens from the name to the end of the range
 		return !t.is(",") && !last.is(",") && t.kind != quoted && len(s.tokens) >= layout
