@@ -23,7 +23,7 @@ func (d *device) addVariables(problems *core.Problems) {
 		if err != nil {
 			problems.Errorf(s.At, "%s: %v", s.Name, err)
 		}
-		if !addressed || err != nil || s.Type == 0 {
+		if !addressed || err != nil || s.Type == 0 || s.Type == core.Any {
 			d.unplaced = append(d.unplaced, &s.Variable)
 			continue
 		}
@@ -50,33 +50,31 @@ func (m *message) addSignal(s cansignal.Signal, v *core.Variable) {
 	}
 }
 
-// signal places a value of a type. Its bytes, from Byte on, are read as one
-// number in their byte order, and the value is Width bits of that, from Bit up.
+// signal places a value. An integer is Width bits, from Bit up, of the word of its type at Byte.
 func (p placement) signal(t core.Type, size int) (cansignal.Signal, error) {
-	s := cansignal.Signal{Kind: t.Kind(), Bits: cmp.Or(p.Width, 8*t.Size()), BigEndian: p.ByteOrder != "little", Scale: 1}
-	integer, low := s.Kind == core.KindInt || s.Kind == core.KindUint, 0
+	word, low := 8*cmp.Or(t.Size(), size), 0
 	if p.Bit != nil {
 		low = *p.Bit
 	}
-	switch {
-	case t == 0:
-		return s, nil // already reported
-	case t == core.Any:
-		return s, errors.New("type any is not available on a CAN bus")
-	case p.Width != 0 && !integer:
-		return s, errors.New("bits applies only to integers")
-	case p.Width > 8*t.Size():
-		return s, fmt.Errorf("bits: %d do not fit the type %s", p.Width, t)
-	case t == core.Bool && p.Bit != nil:
+	s := cansignal.Signal{Kind: t.Kind(), Bits: cmp.Or(p.Width, word-low), BigEndian: p.ByteOrder != "little", Scale: 1}
+	if t == core.Bool && p.Bit != nil {
 		s.Bits = 1
-	case t.Size() == 0 && (size == 0 || low != 0):
-		return s, fmt.Errorf("type %s takes whole bytes of the frame: give its size, and no bit", t)
-	case t.Size() == 0:
-		s.Bits = 8 * size
+	}
+	switch integer := s.Kind == core.KindInt || s.Kind == core.KindUint; {
+	case t == 0 || t == core.Any:
+		return s, nil // reported by others
+	case word == 0:
+		return s, fmt.Errorf("type %s needs a size: the bytes that it takes of the frame", t)
+	case p.Width != 0 && !integer:
+		return s, errors.New("bits applies only to the integer types")
+	case p.Bit != nil && !integer && t != core.Bool:
+		return s, errors.New("bit applies only to bool and the integer types")
+	case s.Bits < 1 || low+s.Bits > word:
+		return s, fmt.Errorf("bit and bits reach past the %d bits of type %s", word, t)
 	}
 	s.Start = 8*p.Byte + low
-	if s.BigEndian {
-		s.Start = 8*p.Byte + (low+s.Bits-1)%8
+	if high := low + s.Bits - 1; s.BigEndian {
+		s.Start = (8*p.Byte + word - 1 - high) ^ 7
 	}
 	if s.End() > canframe.MaxLength {
 		return s, fmt.Errorf("from byte %d it needs a frame of %d bytes, and the longest has 64", p.Byte, s.End())

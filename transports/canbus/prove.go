@@ -65,7 +65,9 @@ func (b *bus) addQueueing(traffic []timing.CANMessage) {
 	}
 	slices.SortFunc(own, func(i, j int) int { return cmp.Compare(frameID(traffic[i]).Rank(), frameID(traffic[j]).Rank()) })
 	// Jitter only grows, and stops at the period, where the deadline is already missed.
-	for grew := len(own) > 0; grew; {
+	// One that has not settled in a few rounds is taken to get there.
+	const rounds = 32
+	for round, grew := 0, len(own) > 0; grew; round++ {
 		responses, blocking := b.rates().Responses(traffic), time.Duration(0)
 		grew = false
 		for rank, i := range slices.Backward(own) {
@@ -76,7 +78,9 @@ func (b *bus) addQueueing(traffic []timing.CANMessage) {
 			}
 			blocking = max(blocking, wakeMargin+min(responses[i]-m.Jitter, 24*time.Hour))
 			if jitter = min(jitter, m.Period); jitter > m.Jitter {
-				m.Jitter, grew = jitter, true
+				if m.Jitter, grew = jitter, true; round >= rounds {
+					m.Jitter = m.Period
+				}
 			}
 		}
 	}

@@ -58,8 +58,8 @@ type deviceSettings struct {
 // A placement says where in a frame a value lies.
 type placement struct {
 	Byte      int    `key:"byte" min:"0" max:"63" help:"The value's first byte, from 0."`
-	Bit       *int   `key:"bit" min:"0" max:"7" help:"The bits below the value in its lowest byte."`
-	Width     int    `key:"bits" min:"1" max:"64" help:"The width of an integer that is narrower than its type."`
+	Bit       *int   `key:"bit" min:"0" max:"63" help:"The value's lowest bit in the word at byte, where 0 is the least significant."`
+	Width     int    `key:"bits" min:"1" max:"64" help:"The width of an integer that fills only part of its word."`
 	ByteOrder string `key:"byte_order" default:"big" oneof:"big little" help:"Whether the highest or the lowest byte comes first."`
 }
 
