@@ -22,7 +22,8 @@ type bus struct {
 	targets map[*core.Variable]target
 	methods map[*core.Method]*method
 
-	counts counts
+	interfacePlan *linePlan
+	counts        counts
 }
 
 // A target is the signal behind a variable.

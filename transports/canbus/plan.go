@@ -26,12 +26,12 @@ func (s *settings) newBus(problems *core.Problems) *bus {
 	b.checkWriters(problems)
 	b.checkRates(problems)
 	b.checkReplay(problems)
-	line := b.planLine(s.Interface, s.At.Key("interface"), "", problems)
+	b.interfacePlan = b.planLine(s.Interface, s.At.Key("interface"), "", problems)
 	b.measure()
 
 	b.plan.Open = func(host core.Host) core.Driver {
 		b.counts.latencyBound.Set(b.cyclicBound())
-		return newDriver(b, line.open(host, 0), host)
+		return newDriver(b, b.interfacePlan.open(host, 0), host)
 	}
 	b.plan.Prove, b.plan.Simulate, b.plan.Describe = b.prove, b.simulate, b.describe
 	return b

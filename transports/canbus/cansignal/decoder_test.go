@@ -180,7 +180,7 @@ func TestFindJ1939(t *testing.T) {
 		t.Fatal(err)
 	}
 	for id, want := range map[canframe.ID]int{
-		0x18F00455: 0,                // another sender and priority
+		0x18F00455: 0,                 // another sender and priority
 		0x1CFEF117: 2, 0x18FEF155: -1, // the group has a message for each sender
 		0x10000F03: 4, 0x0C002203: -1, // and for each receiver
 		0x1CFEEE00: 5, 0x18FEEE55: 6, // the null address stands for the rest
