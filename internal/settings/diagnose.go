@@ -61,8 +61,8 @@ var (
 )
 
 const (
-	badIndent = "this line does not fit the ones above it; check its indentation, its \"- \" and any text after a closing quote or bracket"
-	badColon  = "a colon is out of place; check this line's indentation and that the line above has \"key: \", and put quotes around text that holds \": \""
+	badIndent = "this line does not fit the one above it; check the indentation of both, each \"- \", and any text after a closing quote or bracket"
+	badColon  = "a colon is out of place; check the indentation of this line and the one above, and that each has \"key: \", and put quotes around text that holds \": \""
 	badStart  = "a value starts with a character that YAML keeps for itself, such as % @ ` * or &; put it in quotes"
 )
 

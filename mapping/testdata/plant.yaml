@@ -58,3 +58,16 @@ buses:
             min: 0
             max: 90
             set: {command: 129}
+
+  - name: valves
+    type: parsecs
+    tick: 800us
+    devices:
+      - name: manifold
+        port: /dev/spidev1.0
+        address: 3
+        variables:
+          - {name: pressure, parameter: 7, type: uint16, scale: 0.01, unit: bar, period: 200ms}
+          - {name: bypass, parameter: 8, type: uint8, writable: true, min: 0, max: 100}
+        methods:
+          - {name: flush, method: 0x21}
