@@ -1,6 +1,7 @@
 package parsecs
 
 import (
+	"slices"
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
@@ -67,8 +68,7 @@ func (c *channel) longestCommand() (longest time.Duration) {
 // The first tick may just have been missed.
 func (c *channel) cost(out, back int) time.Duration {
 	alone := 1 + c.messageTicks(stack.RequestOverhead+out) + c.reactionTicks() + c.messageTicks(stack.ResponseOverhead+back)
-	ticks, _ := c.withPushes(alone)
-	return time.Duration(ticks) * c.pace
+	return time.Duration(c.withPushes(alone)) * c.pace
 }
 
 func (c *channel) ticks(bytes int) int64 { return ceilDiv(bytes, c.Burst) }
@@ -86,31 +86,47 @@ func (c *channel) messageTicks(size int) int64 {
 	return int64(full)*(c.ticks(perFrame+c.link.SegmentSize())+c.ackTicks()) + c.ticks(perFrame+last)
 }
 
-// A push is the load that one pushed variable puts on the link.
+// A push is the ticks that the pushed variables of one period take in each period.
 type push struct {
 	period time.Duration
 	ticks  int64
 }
 
-func (c *channel) pushOf(v *variable) push {
-	set := c.messageTicks(stack.RequestOverhead + c.encodedSize(v.Type, v.Size))
-	return push{v.Period, set + c.messageTicks(stack.ResponseOverhead+nullSize) + 2*c.ackTicks()}
+func (c *channel) addPush(v *variable) {
+	i := slices.IndexFunc(c.pushes, func(p push) bool { return p.period == v.Period })
+	if i < 0 {
+		i, c.pushes = len(c.pushes), append(c.pushes, push{period: v.Period})
+	}
+	c.pushes[i].ticks += c.messageTicks(stack.RequestOverhead+c.encodedSize(v.Type, v.Size)) +
+		c.messageTicks(stack.ResponseOverhead+nullSize) + 2*c.ackTicks()
 }
 
+// pushLoad is the share of the link that pushed values may take.
+func (c *channel) pushLoad() (load float64) {
+	for _, p := range c.pushes {
+		load += float64(p.ticks) * float64(c.pace) / float64(p.period)
+	}
+	return load
+}
+
+// maxPushLoad keeps clear of one half, at which the search in withPushes has no end.
+const maxPushLoad = 0.45
+
 // withPushes adds the pushes that can get in a transaction's way: those made
-// while it lasts, and those left from as long before. It reports false, and adds
-// nothing, if they come so often that this has no end.
-func (c *channel) withPushes(alone int64) (ticks int64, bounded bool) {
-	longest := int64(time.Hour / c.pace)
-	for ticks = alone; ticks <= max(longest, alone); {
+// while it lasts, and those left from as long before. Above maxPushLoad it adds
+// nothing, and the proof is void.
+func (c *channel) withPushes(alone int64) int64 {
+	if c.pushLoad() > maxPushLoad {
+		return alone
+	}
+	for ticks := alone; ; {
 		total := alone
 		for _, p := range c.pushes {
 			total += ceilDiv(2*time.Duration(ticks)*c.pace, p.period) * p.ticks
 		}
 		if total <= ticks {
-			return ticks, true
+			return ticks
 		}
-		ticks = max(total, ticks+ticks/64) // any time that holds its own load is a bound, so the search may stride
+		ticks = total
 	}
-	return alone, false
 }

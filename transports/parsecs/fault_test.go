@@ -126,6 +126,16 @@ func TestACallRunsAtMostOnce(t *testing.T) {
 	}
 }
 
+func TestAnExpiredSetIsNotSentAgain(t *testing.T) {
+	r, s := newPlantRig(t)
+	s.hear = once(carries(opSet), lose)
+	c := r.submit(core.Set, "valve", core.UintValue(1))
+	c.Expires = r.now.Add(30 * time.Millisecond)
+	if r.expect(c, core.Timeout, reasonSilent); s.asked(opSet, 2) > 0 {
+		t.Error("the slave was written")
+	}
+}
+
 func TestALostFrameCostsAMoment(t *testing.T) {
 	for name, spoil := range map[string]func(*paperSlave){
 		"request lost":    func(s *paperSlave) { s.hear = once(carries(opGet), lose) },

@@ -80,13 +80,16 @@ func (n *node) begin(j job) {
 }
 
 // dropIfExpired withdraws a command that has expired behind a probe or a reply.
+// One that has left is still waited for, but not sent again.
 func (n *node) dropIfExpired() {
-	c := n.job.command
-	if c == nil || n.job.sent || n.now <= c.Expires || !n.exchange.probe && n.stack.Delivery().Progress != stack.Queued {
-		return
+	switch {
+	case n.job.command == nil || n.now <= n.job.command.Expires:
+	case !n.job.sent && (n.exchange.probe || n.stack.Delivery().Progress == stack.Queued):
+		n.closeExchange()
+		n.end(core.Result{Outcome: core.Rejected, Reason: reasonExpired})
+	default:
+		n.stack.StopResending()
 	}
-	n.closeExchange()
-	n.giveUp(reasonExpired)
 }
 
 // conclude ends the job with the slave's answer.

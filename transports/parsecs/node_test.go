@@ -138,7 +138,13 @@ func TestErrorsFromTheSlave(t *testing.T) {
 		t.Errorf("%+v", got)
 	}
 	r, s = newPlantRig(t)
-	s.answer = func(paperMessage) { s.pdus = append(s.pdus, []byte{8, 1, 1, 0}) }
+	s.answer = func(m paperMessage) {
+		if s.values[m.id] == nil {
+			s.post(s.usualAnswer(m))
+		} else {
+			s.pdus = append(s.pdus, []byte{8, 1, 1, 0})
+		}
+	}
 	const tooBig = "the message is too big for the device"
 	r.expect(r.submit(core.Set, "valve", core.UintValue(1)), core.Failed, tooBig)
 	r.until("bad value", 2*time.Second, func() bool { return r.reading("pressure").Reason == tooBig })

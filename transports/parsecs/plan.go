@@ -125,7 +125,7 @@ func (c *channel) enterVariables() []*core.Variable {
 		c.parameters[id] = p
 		p.variables, p.size = append(p.variables, v), max(p.size, c.encodedSize(v.Type, v.Size))
 		if v.Push && v.Period > 0 {
-			c.pushes = append(c.pushes, c.pushOf(v))
+			c.addPush(v)
 		} else if v.Period > 0 {
 			p.period = min(cmp.Or(p.period, v.Period), v.Period)
 		}

@@ -105,7 +105,10 @@ func (p *player) push() {
 	if p.pushDue[next] = p.pushDue[next].Add(period); p.pushDue[next] < p.now {
 		p.pushDue[next] = p.now.Add(period)
 	}
-	value, _ := p.read(next) // a failure goes as null
+	value, result := p.read(next)
+	if result != Success {
+		value = []byte{byte(ber.Uint8)} // a push has no result to carry, so it goes cut short
+	}
 	p.slave.Push(byte(next.Parameter), value)
 }
 

@@ -125,19 +125,15 @@ func (c *channel) provePushes(proof *timing.Proof) {
 			proof.Void = append(proof.Void, v.Path+" is pushed and has no period")
 		}
 	}
-	var load float64
-	for _, p := range c.pushes {
-		load += float64(p.ticks) * float64(c.pace) / float64(p.period)
-	}
+	load := c.pushLoad()
 	if load == 0 {
 		return
 	}
 	addFact(proof, "pushed values", "take up to %.1f%% of the link", 100*load)
-	_, bounded := c.withPushes(1)
 	switch {
 	case load > 1:
-		refute(proof, "%s pushes more than its link can carry: raise burst, or make the pushed periods %.1f times as long", c.Name, 2*load+0.1)
-	case !bounded && (len(c.polls) > 0 || c.longestCommand() > 0):
-		proof.Void = append(proof.Void, "pushed values take half of the link or more, so the wait behind them has no bound")
+		refute(proof, "%s pushes more than its link can carry: raise burst, or make the pushed periods %.1f times as long", c.Name, load/maxPushLoad+0.1)
+	case load > maxPushLoad && (len(c.polls) > 0 || c.longestCommand() > 0):
+		proof.Void = append(proof.Void, fmt.Sprintf("pushed values take over %.0f%% of the link, so the wait behind them has no bound", 100*maxPushLoad))
 	}
 }

@@ -91,6 +91,13 @@ func (s *Stack) Withdraw() {
 	s.delivery = Delivery{}
 }
 
+// StopResending makes the copy of the request's frame that is in flight the last.
+func (s *Stack) StopResending() {
+	if s.sending == theRequest {
+		s.link.flight.resends = s.link.Retries
+	}
+}
+
 // Delivery returns the fate of the request.
 func (s *Stack) Delivery() Delivery {
 	s.settle()
