@@ -34,13 +34,14 @@ func (d *driver) Step(now core.Instant) core.Instant {
 	if now < d.due {
 		return d.due
 	}
-	rest := port.Retry / 4
+	rest := port.Retry / 4 // unless a port is open
 	for _, l := range d.lines {
 		if l.tick(now) {
 			rest = 0
 		}
 	}
-	d.due = d.origin.Add(((now.Sub(d.origin)+rest)/d.tick + 1) * d.tick)
+	after := now.Add(rest)
+	d.due = after.Add(d.tick - after.Sub(d.origin)%d.tick)
 	// A slave looks at its port twice in a tick (equation 26), so after a late
 	// transfer the next must not follow more closely than that.
 	d.due = max(d.due, now.Add(d.tick/2))
