@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"net"
@@ -18,18 +19,26 @@ func (c *Config) checkUplinks(problems *Problems) {
 	if c.Broker != nil {
 		c.Broker.check(problems)
 	}
-	names, clients := nameSet{}, map[[2]string]string{}
+	names, identities := nameSet{}, map[[3]string]string{}
 	for _, u := range c.Uplinks {
 		names.claim("uplink", u.Name, u.At, problems)
 		nodes := u.check(problems)
-		if len(nodes) == 0 || nodes[0].NATS() || u.ClientID == "" {
+		if len(nodes) == 0 || nodes[0].NATS() {
 			continue
 		}
-		client := [2]string{nodes[0].Address, u.ClientID}
-		if other, taken := clients[client]; taken {
-			problems.Errorf(u.At.Key("client_id"), "uplink %s has the same broker and client_id, so each would disconnect the other", other)
+		claim := func(key, identity, consequence string) {
+			entry := [3]string{nodes[0].Address, key, identity}
+			if other, taken := identities[entry]; taken {
+				problems.Errorf(u.At.Key(key), "uplink %s is on the same broker %s", other, consequence)
+			}
+			identities[entry] = u.Name
 		}
-		clients[client] = u.Name
+		if u.ClientID != "" {
+			claim("client_id", u.ClientID, "with the same client_id, so each would disconnect the other")
+		}
+		if ids := cmp.Or(u.Sparkplug, &Sparkplug{}); u.Format == "sparkplug" {
+			claim("sparkplug", ids.Group+"/"+ids.Node, "as the same edge node; set sparkplug.node")
+		}
 	}
 }
 
@@ -95,23 +104,34 @@ func (u *Uplink) checkProtocol(node endpoint.Node, problems *Problems) {
 	nats, token := node.NATS(), u.Token != "" || u.TokenFile != ""
 	password := u.Password != "" || u.PasswordFile != ""
 	user := u.User != "" || node.User != ""
+	tokenKey := "token"
+	if u.Token == "" {
+		tokenKey = "token_file"
+	}
 	checkSettings(u.At, problems, []settingRule{
 		{nats && u.Format == "sparkplug", "format", "Sparkplug runs over MQTT, and url names a NATS server"},
 		{nats && u.Retain != nil, "retain", "retain applies only to MQTT; on NATS, jetstream.bucket keeps the latest values"},
 		{!nats && u.JetStream != nil, "jetstream", "jetstream" + needsNATS},
-		{!nats && token, "token", "token" + needsNATS + "; MQTT takes user and password"},
+		{!nats && token, tokenKey, tokenKey + needsNATS + "; MQTT takes user and password"},
 		{!nats && u.Credentials != "", "credentials", "credentials" + needsNATS + "; MQTT takes user and password"},
 		{u.TLS != nil && !node.Secure(), "tls", "tls is set, but a " + node.Scheme + ":// url is not encrypted; use mqtts://, wss:// or tls://"},
 		{u.User != "" && node.User != "", "user", "url already holds a user name"},
-		{password && node.Password != "", "password", "url already holds a password"},
-		{password && !user, "password", "a password needs a user"},
-		{nats && token && user, "token", "give a token or a user, not both"},
+		{password && node.Password != "", u.passwordKey(), "url already holds a password"},
+		{password && !user, u.passwordKey(), "a password needs a user"},
+		{nats && token && user, tokenKey, "give a token or a user, not both"},
 		{nats && u.Credentials != "" && (token || user), "credentials", "credentials replace user, password and token"},
 	})
 	host, _, _ := net.SplitHostPort(node.Address)
 	if (password || token || node.Password != "") && !node.Secure() && !loopbackHost(host) {
 		problems.Warnf(u.At.Key("url"), "the password or token crosses the network unencrypted; use mqtts://, wss:// or tls://")
 	}
+}
+
+func (l *Login) passwordKey() string {
+	if l.Password == "" {
+		return "password_file"
+	}
+	return "password"
 }
 
 func (l *Login) check(at Origin, problems *Problems) {
@@ -164,7 +184,7 @@ func (b *Broker) check(problems *Problems) {
 	b.Login.check(b.At, problems)
 	password := b.Password != "" || b.PasswordFile != ""
 	checkSettings(b.At, problems, []settingRule{
-		{password && b.User == "", "password", "a password needs a user"},
+		{password && b.User == "", b.passwordKey(), "a password needs a user"},
 		{!password && b.User != "", "user", "user needs a password or password_file that is not empty"},
 		{b.MQTT == "off" && b.NATS == "off", "mqtt", "mqtt and nats are both off, so nobody could connect"},
 		{b.MQTT == b.NATS && b.MQTT != "off" && b.MQTT != "", "nats", "mqtt and nats cannot share an address"},

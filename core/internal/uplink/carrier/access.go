@@ -90,8 +90,14 @@ func (a *Access) configureTLS(settings *core.TLS) (err error) {
 // ErrLogin marks a refusal of the user, password, token or credentials.
 var ErrLogin = errors.New("not authorized")
 
+// ErrHungUp marks a connection that the broker accepted and then closed.
+var ErrHungUp = errors.New("the broker closed the connection")
+
 // Explain returns an error that names the node and the cause in a user's words, and holds no secret.
 func (a *Access) Explain(err error) error {
+	if a.Connected.Load() && hungUp(err) {
+		return fmt.Errorf("%s: %w", a.Node, ErrHungUp)
+	}
 	return fmt.Errorf("%s: %s", a.Node, a.cause(err))
 }
 
@@ -104,8 +110,8 @@ func (a *Access) cause(err error) string {
 		network   net.Error
 	)
 	text := a.Scrub(err.Error())
-	alert, hungUp := strings.Contains(text, "remote error: tls:"), HungUp(err)
-	refusedCertificate := (alert || hungUp) && a.askedForCertificate.Load() && !a.Connected.Load()
+	alert := strings.Contains(text, "remote error: tls:")
+	refusedCertificate := (alert || hungUp(err)) && a.askedForCertificate.Load() && !a.Connected.Load()
 	switch {
 	case errors.Is(err, ErrLogin):
 		return a.loginCause() + " (" + text + ")"
@@ -121,10 +127,10 @@ func (a *Access) cause(err error) string {
 		return "the broker refused the client certificate in tls.cert (" + text + ")"
 	case refusedCertificate:
 		return "the broker requires a client certificate; set tls.cert and tls.key"
-	case hungUp && !a.Connected.Load():
+	case hungUp(err):
 		return "the broker closed the connection before accepting it; check that the port is the one for " + a.Scheme + "://, with or without TLS"
-	case hungUp:
-		return "the broker closed the connection"
+	case strings.Contains(text, "websocket: bad handshake"):
+		return "the server refused the WebSocket; check the port and the path, which is often /mqtt"
 	case errors.Is(err, context.DeadlineExceeded), errors.As(err, &network) && network.Timeout():
 		return "no answer in time (" + text + ")"
 	default:
@@ -145,9 +151,9 @@ func (a *Access) loginCause() string {
 	}
 }
 
-// HungUp reports whether err says that the peer closed the connection.
-func HungUp(err error) bool {
-	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+func hungUp(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) ||
+		errors.Is(err, syscall.EPIPE) || strings.HasPrefix(err.Error(), "websocket: close")
 }
 
 // Scrub makes text from a library or a broker fit for the log: short, printable and without secrets.

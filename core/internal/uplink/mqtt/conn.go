@@ -31,11 +31,9 @@ type Conn struct {
 	closeOnce sync.Once
 
 	largestSent, largestConfirmed atomic.Int64
-	// largeInFlight is the size of the unconfirmed payloads that could each take a slow link a while.
-	largeInFlight atomic.Int64
+	// load sums the weights of the unconfirmed flights, and heaviest is the most that one has had.
+	load, heaviest atomic.Int64
 }
-
-const largePayload = 16 << 10
 
 // A Flight is a run of messages with one QoS that are confirmed together.
 type Flight struct {
@@ -44,6 +42,8 @@ type Flight struct {
 	tokens  []paho.Token // at QoS 0, only the last
 	mark    uint64
 	largest int
+	// weight is how many bytes must cross the link for one answer: a message, or at QoS 0 all of them.
+	weight int
 }
 
 // NewFlight starts a flight.
@@ -69,23 +69,17 @@ func (f *Flight) Publish(ctx context.Context, topic string, retain bool, payload
 	if err := c.Err(); err != nil {
 		return err
 	}
-	if len(payload) > f.largest {
-		c.largeInFlight.Add(largePart(len(payload)) - largePart(f.largest))
-		f.largest = len(payload)
-		raise(&c.largestSent, f.largest)
-	}
+	f.largest = max(f.largest, len(payload))
+	weight := f.largest
 	if f.qos == 0 {
-		f.tokens = f.tokens[:0]
+		f.tokens, weight = f.tokens[:0], f.weight+len(payload)
 	}
+	c.load.Add(int64(weight - f.weight))
+	f.weight = weight
+	raise(&c.largestSent, f.largest)
+	raise(&c.heaviest, weight)
 	f.tokens = append(f.tokens, c.paho.Publish(topic, f.qos, retain, payload))
 	return nil
-}
-
-func largePart(size int) int64 {
-	if size < largePayload {
-		return 0
-	}
-	return int64(size)
 }
 
 func raise(most *atomic.Int64, size int) {
@@ -128,7 +122,7 @@ func (f *Flight) confirm(ctx context.Context, queued bool) error {
 	if err := c.awaitPing(ctx, f.mark); err != nil {
 		return err
 	}
-	c.largeInFlight.Add(-largePart(f.largest))
+	c.load.Add(-int64(f.weight))
 	raise(&c.largestConfirmed, f.largest)
 	return nil
 }
@@ -223,7 +217,7 @@ func (c *Conn) left(d *deadline) time.Duration {
 	if answers := c.socket.answers.Load(); d.queued && answers != d.answers {
 		d.answers, d.started = answers, time.Now()
 	}
-	ahead := min(c.largeInFlight.Load(), c.largestSent.Load())
+	ahead := min(c.load.Load(), c.heaviest.Load())
 	return c.client.Route.Patience(int(ahead)) - time.Since(d.started)
 }
 
@@ -272,7 +266,7 @@ func (c *Conn) Close() {
 }
 
 func (c *Conn) reviewCeiling() {
-	if c.since.IsZero() || errors.Is(c.Err(), carrier.ErrEnded) {
+	if c.since.IsZero() || !errors.Is(c.Err(), carrier.ErrHungUp) {
 		return
 	}
 	sent := int(c.largestSent.Load())

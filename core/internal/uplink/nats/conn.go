@@ -32,6 +32,8 @@ type Conn struct {
 	closed chan struct{}
 	// written counts the bytes that no ping has confirmed.
 	written atomic.Int64
+	// catalogPage is the size of the page that is on its way, if one is.
+	catalogPage atomic.Int64
 
 	denials *denials // nil if the connection carries no samples
 	// complaint is the last error that complain has dealt with.
@@ -87,7 +89,7 @@ func (c *Conn) options(network net.Conn) natsgo.Options {
 	o.Url, o.Name, o.Timeout = access.Node.String(), c.route.Uplink.ClientID, c.route.Uplink.Timeout
 	o.AllowReconnect, o.NoEcho, o.SkipHostLookup, o.IgnoreDiscoveredServers = false, true, true, true
 	o.FlusherTimeout, o.PingInterval = 0, 0 // flush judges the silence
-	o.CustomDialer = &socket{Conn: network, fail: c.fail}
+	o.CustomDialer = &socket{Conn: network, owner: c}
 	o.User, o.Password, o.Token = access.User, access.Password, access.Token
 	o.Secure, o.TLSConfig = access.Secure(), access.TLS
 	if credentials := access.Credentials; credentials != nil {
@@ -118,8 +120,8 @@ func (c *Conn) options(network net.Conn) natsgo.Options {
 // buffer and go on, and a later ping would then seem to confirm what was dropped.
 type socket struct {
 	net.Conn
-	fail func(error) error
-	used bool
+	owner *Conn
+	used  bool
 }
 
 // Dial hands the client the connection that is already open.
@@ -133,10 +135,14 @@ func (s *socket) Dial(string, string) (net.Conn, error) {
 
 func (s *socket) Write(p []byte) (int, error) {
 	n, err := s.Conn.Write(p)
-	if err != nil {
-		_ = s.fail(err)
-		_ = s.Close()
+	if err == nil {
+		return n, nil
 	}
+	if !s.owner.access.Connected.Load() {
+		return len(p), nil // the server's reason for hanging up is waiting to be read
+	}
+	_ = s.owner.fail(err)
+	_ = s.Close()
 	return n, err
 }
 
@@ -162,6 +168,12 @@ func (c *Conn) publish(subject string, payload []byte) error {
 
 func (c *Conn) count(payload []byte) { c.written.Add(int64(len(payload))) }
 
+func (c *Conn) confirmBytes(size int64) {
+	if c.written.Add(-size) < 0 { // two answers confirmed the same bytes
+		c.written.Store(0)
+	}
+}
+
 // patience returns how long the server may take to answer what is written by now.
 func (c *Conn) patience() time.Duration {
 	const most = 1 << 20 // so that a link that died under load is still found soon
@@ -182,9 +194,7 @@ func (c *Conn) flush(ctx context.Context) error {
 		}
 		return c.lostBy(err)
 	}
-	if c.written.Add(-ahead) < 0 { // another flush confirmed the same bytes
-		c.written.Store(0)
-	}
+	c.confirmBytes(ahead)
 	return c.settle()
 }
 

@@ -72,7 +72,9 @@ func (s *session) publishStatus(online bool) error {
 }
 
 func (s *session) publishCatalog(ctx context.Context) error {
+	defer s.catalogPage.Store(0)
 	for i, page := range s.route.CatalogPages(s.limit) {
+		s.catalogPage.Store(int64(len(page)))
 		if err := s.publish(s.topics.Of(carrier.PageLevels(i)), page); err != nil {
 			return err
 		}

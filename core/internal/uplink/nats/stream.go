@@ -215,13 +215,15 @@ func bucketKey(path string) string {
 }
 
 func (s *stream) confirm(ctx context.Context, f *flight) error {
-	patience := s.conn.patience()
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(time.Hour)
 	defer timer.Stop()
 	for _, future := range f.futures {
+		size := len(future.Msg().Data)
+		patience := s.conn.route.Patience(size + int(s.conn.catalogPage.Load()))
+		timer.Reset(patience)
 		select {
 		case <-future.Ok():
-			timer.Reset(patience)
+			s.conn.confirmBytes(int64(size))
 		case err := <-future.Err():
 			if errors.Is(err, jetstream.ErrNoStreamResponse) {
 				err = errors.New("no stream takes the subject, or the stream has no leader")
@@ -234,7 +236,6 @@ func (s *stream) confirm(ctx context.Context, f *flight) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-		s.conn.written.Add(-min(int64(len(future.Msg().Data)), s.conn.written.Load()))
 	}
 	f.futures = nil
 	close(f.confirmed)

@@ -50,7 +50,9 @@ type node struct {
 }
 
 // Dialer returns the dialer of an uplink with format sparkplug.
-func Dialer(route *carrier.Route) uplink.Dialer {
+func Dialer(route *carrier.Route) uplink.Dialer { return newNode(route).dial }
+
+func newNode(route *carrier.Route) *node {
 	settings := cmp.Or(route.Uplink.Sparkplug, &core.Sparkplug{})
 	n := &node{
 		route: route, client: &mqtt.Client{Route: route},
@@ -63,7 +65,7 @@ func Dialer(route *carrier.Route) uplink.Dialer {
 	for _, m := range route.Config.Methods {
 		n.methods[m.Path] = m
 	}
-	return n.dial
+	return n
 }
 
 func (n *node) topic(kind string) string { return namespace + "/" + n.group + "/" + kind + "/" + n.id }

@@ -55,10 +55,8 @@ func (s *session) receiveState(payload []byte) {
 	if *state.Timestamp < s.hostTime.Load() { // the will of one of the host's earlier connections
 		return
 	}
-	newer := s.hostTime.Swap(*state.Timestamp) < *state.Timestamp
-	if was := s.hostOnline.Swap(*state.Online); was && *state.Online && newer {
-		signal(s.rebirth) // the host has started again, and knows no aliases
-	}
+	s.hostTime.Store(*state.Timestamp)
+	s.hostOnline.Store(*state.Online)
 	if !*state.Online && s.born.Load() {
 		_ = s.alive.Fail(errHostOffline)
 	}

@@ -1,0 +1,84 @@
+package dial_test
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	st "github.com/fieldbridge/fieldbridge/core/internal/uplink/sessiontest"
+	"github.com/fieldbridge/fieldbridge/internal/testenv"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func newStreamFixture(t *testing.T, settings core.JetStream) (*fixture, jetstream.JetStream) {
+	t.Helper()
+	f := newFixture(t, testenv.NATS(t))
+	f.settings.JetStream = &settings
+	return f, must(jetstream.New(testenv.Subscribe(t, f.broker.URL).NATS))
+}
+
+func TestJetStreamStoresARepeatOnce(t *testing.T) {
+	for format, want := range map[string]uint64{"json": 5, "batch": 1} {
+		f, api := newStreamFixture(t, core.JetStream{Bucket: "latest"})
+		f.settings.Format = format
+		samples := slices.Concat(st.Samples("room/t", 1, 3), st.Samples("salle/é", 1, 2))
+		for range 2 { // as after a restart that lost the acknowledgements
+			session := f.open()
+			st.Deliver(t, session, samples)
+			session.Close(t.Context())
+		}
+		if got := must(api.Stream(t.Context(), "fieldbridge-line1")).CachedInfo().State.Msgs; got != want {
+			t.Errorf("%s: the stream has %d messages, want %d", format, got, want)
+		}
+		bucket := must(api.KeyValue(t.Context(), "latest"))
+		st.WantText(t, must(bucket.Get(t.Context(), "line1.room.t")).Value(), `"seq":3`, `"boot"`)
+		st.WantText(t, must(bucket.Get(t.Context(), "line1.salle.=C3=A9")).Value(), `"seq":2`)
+	}
+}
+
+func TestJetStreamUsesTheStreamThatExists(t *testing.T) {
+	f, api := newStreamFixture(t, core.JetStream{})
+	fleet := must(api.CreateStream(t.Context(), jetstream.StreamConfig{
+		Name: "FLEET", Subjects: []string{"fieldbridge.*.data.>"}, MaxMsgSize: 1024, MaxMsgs: 2, Discard: jetstream.DiscardNew,
+	}))
+	session := f.open()
+	st.Deliver(t, session, append(st.Samples("room/t", 1, 1), text("room/t", 2, 1000)...))
+	st.WantText(t, must(fleet.GetMsg(t.Context(), 2)).Data, "too large")
+	st.WantText(t, st.Try(t.Context(), session, st.Samples("room/t", 3, 3)), "did not store", "maximum messages")
+
+	f.settings.JetStream.Stream = "OTHER"
+	_, err := f.dialer()(t.Context())
+	st.WantText(t, err, "FLEET", "OTHER")
+}
+
+func TestJetStreamWithoutAStreamConfirmsNothing(t *testing.T) {
+	f, _ := newStreamFixture(t, core.JetStream{Create: new(false)})
+	st.WantText(t, st.Try(t.Context(), f.open(), st.Samples("room/t", 1, 1)), "no stream takes the subject")
+}
+
+func TestJetStreamThatIsOffIsNamed(t *testing.T) {
+	f := newFixture(t, testenv.NATS(t, "jetstream: false"))
+	f.settings.JetStream = &core.JetStream{}
+	_, err := f.dialer()(t.Context())
+	st.WantText(t, err, "JetStream", "not enabled")
+}
+
+func TestDeniedSampleIsNeverConfirmed(t *testing.T) {
+	f := newFixture(t, testenv.NATS(t, `authorization {users: [{user: gw, password: s3cret, permissions: {publish: {deny: "*.*.data.room.>"}}}]}`))
+	f.settings.Login = core.Login{User: "gw", Password: "s3cret"}
+	for _, f.settings.JetStream = range []*core.JetStream{nil, {}} {
+		for range 20 {
+			session := f.open()
+			st.WantText(t, st.Try(t.Context(), session, st.Samples("room/t", 1, 1)), "forbid", "fieldbridge.line1.data.room.t")
+			session.Close(t.Context())
+		}
+	}
+}

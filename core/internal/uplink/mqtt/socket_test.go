@@ -1,0 +1,80 @@
+package mqtt
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"io"
+	"testing"
+	"time"
+
+	"github.com/eclipse/paho.mqtt.golang/packets"
+)
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
+
+func reading(stream []byte) io.Reader {
+	return readerFunc((&socket{reader: bufio.NewReader(bytes.NewReader(stream))}).read)
+}
+
+func TestOversizedMessageIsCutAndTheNextIsIntact(t *testing.T) {
+	var stream bytes.Buffer
+	for _, size := range []int{3 * maxIncoming, 5} {
+		p := &packets.PublishPacket{FixedHeader: packets.FixedHeader{MessageType: packets.Publish}, TopicName: "t", Payload: make([]byte, size)}
+		if err := p.Write(&stream); err != nil {
+			t.Fatal(err)
+		}
+	}
+	r := reading(stream.Bytes())
+	for _, want := range []int{maxIncoming - 3, 5} {
+		p, err := packets.ReadPacket(r)
+		if err != nil || len(p.(*packets.PublishPacket).Payload) != want {
+			t.Fatalf("want a payload of %d bytes: %v", want, err)
+		}
+	}
+}
+
+func FuzzIncoming(f *testing.F) {
+	f.Add([]byte("\x20\x02\x00\x00\xd0\x00\x40\x02\x00\x01\x32\x06\x00\x01t\x00\x01x"))
+	f.Add([]byte("\x30\xff\xff\xff\x7f\x00\x01t"))
+	f.Add([]byte("INFO {}\r\n"))
+	f.Fuzz(func(t *testing.T, stream []byte) {
+		for r := reading(stream); ; {
+			var first [1]byte
+			if _, err := io.ReadFull(r, first[:]); err != nil {
+				return
+			}
+			header := bufio.NewReaderSize(r, 16) // a read never crosses the header's end
+			length, err := binary.ReadUvarint(header)
+			if err != nil || length > maxIncoming || header.Buffered() > 0 {
+				t.Fatalf("paho would see a length of %d: %v", length, err)
+			}
+			_, _ = io.CopyN(io.Discard, r, int64(length))
+		}
+	})
+}
+
+func TestCeilingNeedsRepeatedEvidence(t *testing.T) {
+	var c ceiling
+	const big = 2 << 20
+	for _, lasted := range []time.Duration{time.Second, time.Minute, time.Second} {
+		if limit := c.review(lasted, big, 100, false); limit != 0 {
+			t.Fatalf("losses that are not in a row set the limit to %d", limit)
+		}
+	}
+	c.review(time.Second, big, 100, false)
+	if soft, hard := c.limits(0); soft != big/4 || hard != big-1 {
+		t.Errorf("the limits are %d and %d", soft, hard)
+	}
+	for range 10 {
+		if c.review(time.Second, 5000, 5000, false) != 0 {
+			t.Fatal("a size that the broker confirmed was blamed")
+		}
+	}
+	c.review(2*longLife, 0, 0, false)
+	if soft, _ := c.limits(big); soft != big {
+		t.Errorf("the limit is still %d", soft)
+	}
+}
