@@ -23,6 +23,7 @@ type bus struct {
 	methods map[*core.Method]*method
 
 	interfacePlan *linePlan
+	schedule      *schedule // nil on a plain bus
 	counts        counts
 }
 

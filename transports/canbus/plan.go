@@ -34,6 +34,9 @@ func (s *settings) newBus(problems *core.Problems) *bus {
 		return newDriver(b, b.interfacePlan.open(host, 0), host)
 	}
 	b.plan.Prove, b.plan.Simulate, b.plan.Describe = b.prove, b.simulate, b.describe
+	if s.Schedule != nil {
+		b.schedule = b.planSchedule(problems)
+	}
 	return b
 }
 

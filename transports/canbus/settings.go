@@ -31,6 +31,8 @@ type settings struct {
 	Loop              bool     `key:"loop" help:"With replay://, start again at the end."`
 	RecordedInterface string   `key:"recorded_interface" help:"With replay://, play only the lines of this interface."`
 
+	Schedule *scheduleSettings `key:"schedule" help:"Share the bus by time slots, with hard frames first and soft ones in what is left."`
+
 	Devices []*deviceSettings `key:"devices" required:"true" min:"1" max:"1024" help:"The nodes on the bus, or any other grouping of its messages."`
 
 	load Loader

@@ -112,6 +112,9 @@ func tooManySlots(round time.Duration) *Refusal {
 func (s *Spec) roundTooLong(culprit int) *Refusal {
 	shortest := slices.MinFunc(s.Messages, func(a, b Message) int { return cmp.Compare(a.Period, b.Period) }).Period
 	m := s.Messages[culprit]
+	if m.Period > MaxRound {
+		return &Refusal{fmt.Sprintf("the period of %s is above the limit of %v", m.Name, MaxRound), "make it soft"}
+	}
 	near := shortest
 	for 2*near <= min(m.Period, MaxRound) {
 		near *= 2

@@ -74,9 +74,6 @@ func (t *Table) SoftWait() (wait time.Duration, ok bool) {
 // Rotation returns the longest time between two turns of one master.
 func (t *Table) Rotation() time.Duration { return time.Duration(len(t.Masters)) * t.longest }
 
-// Longest returns the length of the longest slot.
-func (t *Table) Longest() time.Duration { return t.longest }
-
 // Cycle returns the time after which both the slots and the masters' turns
 // repeat. Clock frames give the bus's time modulo this.
 func (t *Table) Cycle() time.Duration { return time.Duration(len(t.Masters)) * t.Round }
