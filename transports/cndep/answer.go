@@ -14,6 +14,9 @@ func (c *client) receive(now core.Instant, datagram []byte) {
 	e := &c.exchange
 	if !e.open || response.session != e.session || e.sent == 0 {
 		c.metrics.late.Add(1)
+		if c.sessions.retired[response.session] {
+			clear(c.ignored) // the device is slow, not deaf
+		}
 		return
 	}
 	if e.sent == 1 && now.Sub(e.began) > c.TransactionTime {
@@ -23,12 +26,12 @@ func (c *client) receive(now core.Instant, datagram []byte) {
 		c.metrics.errors.Add(1)
 	}
 	returned := c.lost != ""
-	c.heard, c.failed, c.suspect = now, 0, false
+	c.heard, c.failed, c.testsOwed, c.refused = now, 0, 0, false
 	if !c.up {
 		c.up, c.lost = true, ""
 		c.host.Link(&c.Device, "")
 	}
-	// The answer to a retried request may be older than the outage is long, and the table starts again anyway.
+	// After an outage the table starts again at once, so a value of doubtful age is not needed.
 	if e.query != nil && (!returned || c.prompt(now)) {
 		c.put(now, response)
 	}
@@ -83,19 +86,17 @@ func (c *client) resultOf(response message) core.Result {
 	case response.code == c.ErrorCode:
 		return core.Result{Outcome: core.Failed, Reason: reasonError}
 	case command.Op == core.Refresh:
-		return readResult(c.valueOf(command.Variable, response))
+		value, fault := c.valueOf(command.Variable, response)
+		if fault != "" {
+			return core.Result{Outcome: core.Failed, Reason: fault}
+		}
+		return core.Result{Outcome: core.OK, Value: value}
 	case response.code != c.OKCode && (response.code != c.DataCode || command.Op == core.Set):
 		return core.Result{Outcome: core.Timeout, Reason: reasonStrange} // it neither confirms nor refuses
 	case command.Op == core.Call && command.Method.Returns != 0:
-		return readResult(c.valueOf(&core.Variable{Type: command.Method.Returns, Size: core.MaxValueSize}, response))
+		value, fault := c.valueOf(&core.Variable{Type: command.Method.Returns, Size: core.MaxValueSize}, response)
+		return core.Result{Outcome: core.OK, Reason: fault, Value: value} // the method has run, even if its result cannot be read
 	default:
 		return core.Result{Outcome: core.OK}
 	}
-}
-
-func readResult(value core.Value, fault string) core.Result {
-	if fault != "" {
-		return core.Result{Outcome: core.Failed, Reason: fault}
-	}
-	return core.Result{Outcome: core.OK, Value: value}
 }

@@ -12,6 +12,7 @@ import (
 const (
 	reasonUnheard  = "the device has not been heard from yet"
 	reasonSilent   = "the device does not answer"
+	reasonRefused  = "the device does not answer: nothing listens on its port"
 	reasonNoAnswer = "no answer"
 	reasonUnsent   = "the network did not take the request"
 	reasonNoGet    = "the variable has no command, so it cannot be read"
@@ -30,13 +31,14 @@ type client struct {
 	sessions sessions
 	exchange exchange
 	request  []byte
-	ignored  []bool // by poll: it went unanswered last time
+	ignored  []bool // by poll: the device is there, and did not answer it last time
 
-	up      bool
-	lost    string       // why, once the device has been reported lost
-	suspect bool         // a request went unanswered, and a TEST will tell whether the device is there
-	heard   core.Instant // the last answer
-	failed  int          // exchanges in a row without an answer
+	up        bool
+	lost      string       // why, once the device has been reported lost
+	testsOwed int          // a request went unanswered, and so many TESTs will tell whether the device is there
+	refused   bool         // since the last answer, ICMP has said that nothing listens
+	heard     core.Instant // the last answer
+	failed    int          // exchanges in a row without an answer
 }
 
 // An exchange is one session: a request, its retries and its answer.
@@ -47,13 +49,14 @@ type exchange struct {
 	query   *query // for a poll or a refresh
 	session uint8
 
-	tries   int // left, the one under way included: Figure 6's REPEAT
-	sent    int // copies that the network took
-	began   core.Instant
-	expires core.Instant // the last moment at which it may be sent
-	due     core.Instant
-	pausing bool          // due is the end of a pause, not of a timeout
-	pause   time.Duration // Figure 6's T; negative until it is drawn
+	tries    int           // left, the one under way included: Figure 6's REPEAT
+	patience time.Duration // for each
+	sent     int           // copies that the network took
+	began    core.Instant
+	expires  core.Instant // the last moment at which it may be sent
+	due      core.Instant
+	pausing  bool          // due is the end of a pause, not of a timeout
+	pause    time.Duration // Figure 6's T; negative until it is drawn
 }
 
 func newClient(plan *devicePlan, host core.Host, seed uint64, write func(datagram []byte) bool) *client {
@@ -76,7 +79,7 @@ func (c *client) submit(now core.Instant, command *core.Command) {
 		refusal = reasonNoGet
 	case !c.up:
 		refusal = cmp.Or(c.lost, reasonUnheard)
-	case c.suspect:
+	case c.testsOwed > 0:
 		refusal = reasonSilent
 	default:
 		c.arbiter.Submit(now, command, c.TransactionTime)
@@ -103,8 +106,8 @@ func (c *client) step(now core.Instant) core.Instant {
 
 // dispatch starts the next exchange, or returns when there will be one.
 func (c *client) dispatch(now core.Instant) core.Instant {
-	if c.suspect {
-		c.test(now, 1)
+	if c.testsOwed > 0 {
+		c.test(now, c.testsOwed)
 		return now
 	}
 	if job, ok := c.arbiter.Next(now); ok {
@@ -128,20 +131,22 @@ func (c *client) dispatch(now core.Instant) core.Instant {
 }
 
 func (c *client) test(now core.Instant, tries int) {
-	c.begin(now, exchange{test: true, tries: tries, expires: core.Never})
+	c.begin(now, exchange{test: true, tries: tries, patience: c.Timeout, expires: core.Never})
 	c.request = append(c.request, c.TestCommand, etx)
 	c.send(now)
 }
 
 func (c *client) start(now core.Instant, job arbiter.Job) {
-	e := exchange{job: job, tries: c.Retries + 1, expires: core.Never}
+	e := exchange{job: job, tries: c.Retries + 1, patience: c.Timeout, expires: core.Never}
 	var value core.Value
 	var a action
 	switch command := job.Command; {
 	case command == nil:
-		// A request that a live device ignores must not hold up the others with retries.
 		e.query = c.polls[job.Poll]
-		a = action{e.query.head, !c.up || !c.ignored[job.Poll]}
+		a = action{e.query.head, !c.ignored[job.Poll]}
+		if c.ignored[job.Poll] { // it keeps to its place in the schedule, so the others keep their pace
+			e.patience = min(c.Timeout, c.TransactionTime)
+		}
 	case command.Op == core.Refresh:
 		e.query, e.expires = c.queries[command.Variable], command.Expires
 		a = action{e.query.head, true}
@@ -165,7 +170,7 @@ func (c *client) begin(now core.Instant, e exchange) {
 
 func (c *client) send(now core.Instant) {
 	e := &c.exchange
-	e.pausing, e.due = false, now.Add(c.Timeout)
+	e.pausing, e.due = false, now.Add(e.patience)
 	if !c.write(c.request) {
 		c.metrics.writeErrors.Add(1)
 		return
@@ -196,19 +201,23 @@ func (c *client) checkTimer(now core.Instant) {
 	}
 }
 
-// giveUp ends an unanswered exchange. The device is lost only if it ignores a TEST too.
+// giveUp ends an unanswered exchange. The device is lost only if it ignores a
+// TEST too, so one request that it does not know cannot make the link flap.
 func (c *client) giveUp(now core.Instant) {
 	e := c.exchange
 	c.metrics.unanswered.Add(1)
 	c.failed++
 	c.abort(now, reasonNoAnswer)
-	if e.test || !c.up {
+	switch {
+	case e.test && c.refused:
+		c.lose(reasonRefused)
+	case e.test:
 		c.lose(reasonSilent)
-		return
-	}
-	c.suspect = true
-	if e.job.Command == nil {
-		c.ignored[e.job.Poll] = true
+	case e.patience == c.Timeout || now.Sub(c.heard) >= c.Timeout:
+		c.testsOwed = max(1, c.Retries+2-e.sent) // so that no loss is declared on fewer requests than a poll's
+		if e.job.Command == nil && c.lost == "" {
+			c.ignored[e.job.Poll] = true
+		}
 	}
 }
 
@@ -244,11 +253,8 @@ func (c *client) disconnect(now core.Instant, reason string) {
 }
 
 func (c *client) lose(reason string) {
-	c.up, c.suspect = false, false
+	c.up, c.lost, c.testsOwed = false, reason, 0
 	clear(c.ignored)
 	c.arbiter.Flush(reason)
-	if c.lost != reason {
-		c.lost = reason
-		c.host.Link(&c.Device, reason)
-	}
+	c.host.Link(&c.Device, reason)
 }

@@ -18,8 +18,8 @@ import (
 const (
 	// redialAfter is how often a lost device's name is looked up, and its route chosen, again.
 	redialAfter = 10 * time.Second
-	// lookupPause spares the name server when a lookup fails.
-	lookupPause = 2 * time.Second
+	// dialPause spares the name server, and this host, when there is no name or no route.
+	dialPause = time.Second
 	// stagger separates the devices' tables, so that their polls do not all fall due at once.
 	stagger = 200 * time.Microsecond
 	// readsAtOnce bounds the datagrams taken from one socket in a wake-up.
@@ -63,9 +63,10 @@ func open(devices []*devicePlan, host core.Host) core.Driver {
 func (d *driver) Readable(now core.Instant, token int) {
 	s := d.sockets[token]
 	for range readsAtOnce {
-		// An error reports an ICMP message. Those may be old or never come, so only timeouts count.
 		n, errno := s.FD.Read(d.datagram[:])
 		if errno != 0 {
+			// An ICMP message may be old or never come, so it explains a loss and does not cause one.
+			s.refused = s.refused || errno == unix.ECONNREFUSED
 			break
 		}
 		s.receive(now, d.datagram[:n])
@@ -117,21 +118,22 @@ func (s *socket) send(datagram []byte) bool {
 
 // A dialer makes a controller's sockets, off the bus thread.
 type dialer struct {
-	endpoint     endpoint
-	dials        int
-	lookupFailed bool
+	endpoint endpoint
+	dials    int
+	failed   bool
 }
 
 // dial tries the next of the name's addresses at each call.
-func (d *dialer) dial(ctx context.Context) (port.FD, error) {
-	if d.lookupFailed {
+func (d *dialer) dial(ctx context.Context) (fd port.FD, err error) {
+	if d.failed {
 		select {
-		case <-time.After(lookupPause):
+		case <-time.After(dialPause):
 		case <-ctx.Done():
 		}
 	}
+	defer func() { d.failed = err != nil }()
 	addresses, err := d.endpoint.resolve(ctx)
-	if d.lookupFailed = err != nil; err != nil {
+	if err != nil {
 		return -1, err
 	}
 	address := addresses[d.dials%len(addresses)]

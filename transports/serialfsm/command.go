@@ -69,7 +69,9 @@ func (t *target) encode(scratch []byte, typ core.Type, order byteOrder, value co
 func (l *line) resultOf(c *core.Command, answer []byte) core.Result {
 	if c.Op == core.Call {
 		m := l.methods[c.Method]
-		return conform(&core.Variable{Type: m.Returns, Size: core.MaxValueSize}, whole(m.Returns, m.ByteOrder, 0), answer)
+		result := conform(&core.Variable{Type: m.Returns, Size: core.MaxValueSize}, whole(m.Returns, m.ByteOrder, 0), answer)
+		result.Outcome = core.OK // the method has run, even if its result cannot be read
+		return result
 	}
 	return conform(c.Variable, l.variables[c.Variable].place, answer)
 }

@@ -106,7 +106,7 @@ func (d *Device) prepare(now core.Instant) {
 	}
 	if l.exhausted(now) {
 		if l.carriesData() {
-			l.withdraw()
+			l.withdraw(now)
 		}
 		l.enter(sendIdle)
 		d.queue = nil

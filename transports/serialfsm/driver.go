@@ -53,13 +53,15 @@ func (d *driver) Close() {
 }
 
 func (p *linePort) Step(now core.Instant) core.Instant {
-	if failure, retry := p.Attach(now); !p.Attached() {
-		if failure != "" {
-			p.disconnect(now, failure)
+	if !p.Attached() {
+		if failure, retry := p.Attach(now); !p.Attached() {
+			if failure != "" {
+				p.disconnect(now, failure)
+			}
+			return retry
 		}
-		return retry
+		p.connect(now)
 	}
-	p.connect(now)
 	return p.step(now)
 }
 

@@ -64,6 +64,9 @@ func newLine(plan *linePlan, host core.Host, write func(frame []byte)) *line {
 
 // connect says that the port is open.
 func (l *line) connect(now core.Instant) {
+	if l.lost != "" {
+		l.lose(now, reasonUnheard) // the port is no longer to blame
+	}
 	if l.settled != core.Never {
 		return
 	}
@@ -72,7 +75,7 @@ func (l *line) connect(now core.Instant) {
 		// The device may still be resending its answer to a gateway that ran before this one.
 		l.settled = now.Add(l.Timeout + l.costs.longestPoll())
 	}
-	l.inDoubt = l.settled > now || len(l.polls) == 0
+	l.inDoubt = l.inDoubt || l.settled > now || len(l.polls) == 0
 }
 
 // disconnect says that there is no port.
@@ -82,18 +85,15 @@ func (l *line) disconnect(now core.Instant, reason string) {
 	l.lose(now, reason)
 }
 
-// lose ends all that is under way, and reports the first cause of an outage.
+// lose ends all that is under way.
 func (l *line) lose(now core.Instant, reason string) {
 	if l.job.open {
 		l.abandon(now, reason)
 	}
 	l.link.enter(sendIdle)
 	l.arbiter.Flush(reason)
-	l.up, l.inDoubt = false, true
-	if l.lost == "" || (l.lost == reasonSilent) != (reason == reasonSilent) {
-		l.lost = reason
-		l.host.Link(&l.Device, reason)
-	}
+	l.up, l.lost, l.inDoubt = false, reason, true
+	l.host.Link(&l.Device, reason)
 }
 
 func (l *line) regain() {
@@ -149,10 +149,8 @@ func (l *line) acknowledge(now core.Instant) {
 
 // renumber gives up a packet that the device would now take for a new one if it came again.
 func (l *line) renumber(now core.Instant) {
-	own := l.link.own
 	l.answers.assumeArrived(now)
-	l.link.withdraw()
-	l.link.own = own
+	l.link.probe(now)
 	l.end(now, core.Result{Outcome: core.Timeout, Reason: reasonRenumbered})
 }
 
@@ -185,7 +183,11 @@ func (l *line) sendDue() core.Instant {
 
 func (l *line) checkTimers(now core.Instant) {
 	if l.job.open && now >= l.link.timerDue() && (now > l.job.expires || !l.job.repeat && l.link.sends > 0) {
-		l.abandon(now, reasonNoAck)
+		reason := reasonNoAck
+		if l.link.sends == 0 {
+			reason = reasonExpired // while it waited for a half-duplex line
+		}
+		l.abandon(now, reason)
 	}
 	if l.link.exhausted(now) {
 		l.lose(now, reasonSilent)
@@ -202,11 +204,11 @@ func (l *line) abandon(now core.Instant, reason string) {
 	result := core.Result{Outcome: core.Timeout, Reason: reason}
 	if l.link.carriesData() && l.job.expires != core.Never {
 		if l.link.sends == 0 {
-			result = core.Result{Outcome: core.Rejected, Reason: reasonExpired}
+			result.Outcome = core.Rejected
 		} else {
 			l.answers.assumeArrived(now)
 		}
-		l.link.withdraw()
+		l.link.withdraw(now)
 	}
 	l.end(now, result)
 }
@@ -267,6 +269,7 @@ func (l *line) start(now core.Instant, next arbiter.Job) {
 		l.job.repeat, l.job.expires = r.repeat, min(next.Command.Expires, core.Never-1)
 	}
 	if r.awaits != nil && !l.answers.ask(now, r.awaits, l.link.own) {
+		l.metrics.heldBack.Add(1)
 		l.end(now, core.Result{Outcome: core.Rejected, Reason: reasonOwed})
 		return
 	}

@@ -143,11 +143,17 @@ func (l *link) send(now core.Instant, kind, subtype uint8, message []byte) {
 }
 
 // withdraw stops resending a data packet, which may or may not have arrived, and
-// spends its number. A heartbeat takes its place, and the resends that it had left.
-func (l *link) withdraw() {
+// spends its number, so that its acknowledgement cannot confirm another.
+func (l *link) withdraw(now core.Instant) {
 	if l.sends > 0 {
 		l.own = l.own.next()
 	}
+	l.probe(now)
+}
+
+// probe gives a heartbeat the outstanding packet's place, and the resends that it had left.
+func (l *link) probe(now core.Instant) {
+	l.due = now
 	l.outstanding = packet{kind: l.options.HeartbeatType, message: l.outstanding.message[:0]}
 }
 

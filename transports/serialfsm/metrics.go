@@ -4,8 +4,8 @@ import "github.com/fieldbridge/fieldbridge/core"
 
 // metrics are one line's counters.
 type metrics struct {
-	sent, received, badFrames, resends, repeats, wrongNumbers *core.Metric
-	unanswered, late, ignored, long, writeErrors, state       *core.Metric
+	sent, received, badFrames, resends, repeats, wrongNumbers     *core.Metric
+	unanswered, late, heldBack, ignored, long, writeErrors, state *core.Metric
 }
 
 func newMetrics(plan *core.Plan, d *core.Device) metrics {
@@ -21,6 +21,7 @@ func newMetrics(plan *core.Plan, d *core.Device) metrics {
 		wrongNumbers: count("wrong_numbers", "Data packets with an unexpected number."),
 		unanswered:   count("unanswered", "Requests that were acknowledged and not answered in time."),
 		late:         count("late_answers", "Answers that came after the gateway had stopped waiting."),
+		heldBack:     count("held_back", "Requests not sent, because their answer could be taken for another's."),
 		ignored:      count("ignored_packets", "Packets of an unknown type or subtype, or that answer no known request."),
 		long:         count("long_messages", "Messages longer than the timing proof assumes; give their variables a length."),
 		writeErrors:  count("write_errors", "Frames that the port did not take whole."),

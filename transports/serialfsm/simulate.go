@@ -2,6 +2,7 @@ package serialfsm
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -18,6 +19,8 @@ const (
 	faultCheck = 25 * time.Millisecond
 	// changeCheck is how often it looks whether an unasked message without a period has changed.
 	changeCheck = 250 * time.Millisecond
+	// remindAfter is how often it sends one that has not, for a gateway that started later.
+	remindAfter = 5 * time.Second
 )
 
 func simulate(ctx context.Context, lines []*linePlan, plant core.Plant, ready func()) error {
@@ -57,9 +60,10 @@ type simulator struct {
 }
 
 type unaskedReport struct {
-	message *message
-	due     core.Instant
-	last    []byte
+	message  *message
+	due      core.Instant
+	last     []byte
+	reminder core.Instant
 }
 
 type delayedOutput struct {
@@ -138,23 +142,19 @@ func damage(data []byte) []byte {
 	return data
 }
 
-// report sends the unasked messages: at their period, or else when they change.
+// report sends the unasked messages that are due.
 func (s *simulator) report(now core.Instant) (next core.Instant) {
 	next = core.Never
 	for i := range s.reports {
 		r := &s.reports[i]
-		if now >= r.due {
-			period := r.message.period
-			data := s.compose(r.message)
-			// A gateway that starts later would never learn a value that does not change.
-			unheard := s.device.link.state == noAck || r.last == nil
-			if (period != 0 || unheard || !bytes.Equal(data, r.last)) && !s.device.Queued(r.message.subtype) {
-				s.send(r.message.subtype, data)
-				r.last = data
+		if m := r.message; now >= r.due {
+			data := s.compose(m)
+			news := m.period != 0 || !bytes.Equal(data, r.last) || now >= r.reminder
+			if news && !s.device.Queued(m.subtype) {
+				s.send(m.subtype, data)
+				r.last, r.reminder = data, now.Add(remindAfter)
 			}
-			if period == 0 {
-				period = changeCheck
-			}
+			period := cmp.Or(m.period, changeCheck)
 			r.due = now.Add(period - now.Sub(r.due)%period)
 		}
 		next = min(next, r.due)
