@@ -1,11 +1,8 @@
 package delivery
 
 import (
-	"context"
 	"math"
 	"time"
-
-	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
@@ -71,52 +68,4 @@ func (l *lane) spoolLasts() *float64 {
 		room = 0
 	}
 	return new(math.Floor(float64(room) / bytes))
-}
-
-// lossEvery is the least time between two log lines about one lane's losses.
-const lossEvery = time.Minute
-
-// A chronicle logs what changes in a lane's health. It runs apart from the pump
-// and the keeper, because a log can block and a keeper can hang.
-type chronicle struct {
-	log              zerolog.Logger
-	troubled         bool
-	dropped, damaged uint64
-	quietUntil       core.Instant
-}
-
-func (c *chronicle) run(ctx context.Context, l *lane) {
-	for ctx.Err() == nil {
-		sleep(ctx, time.Second)
-		now := core.Now()
-		if ctx.Err() != nil {
-			c.quietUntil = now
-		}
-		c.note(l.health(now), now)
-	}
-}
-
-func (c *chronicle) note(h uplink.Health, now core.Instant) {
-	var spool uplink.SpoolHealth
-	if h.Spool != nil {
-		spool = *h.Spool
-	}
-	switch troubled := spool.Error != ""; {
-	case troubled && !c.troubled:
-		c.log.Warn().Str("error", spool.Error).Msg("the spool is in trouble; live publishing goes on")
-	case !troubled && c.troubled:
-		c.log.Info().Msg("the spool works again")
-	}
-	c.troubled = spool.Error != ""
-	if now < c.quietUntil {
-		return
-	}
-	if spool.Damaged > c.damaged {
-		c.log.Warn().Uint64("bytes", spool.Damaged-c.damaged).Msg("skipped a damaged part of the spool")
-		c.damaged, c.quietUntil = spool.Damaged, now.Add(lossEvery)
-	}
-	if h.Dropped > c.dropped {
-		c.log.Warn().Uint64("samples", h.Dropped-c.dropped).Uint64("total", h.Dropped).Msg("dropped samples that could be neither delivered nor kept")
-		c.dropped, c.quietUntil = h.Dropped, now.Add(lossEvery)
-	}
 }

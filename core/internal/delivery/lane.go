@@ -11,8 +11,10 @@ import (
 )
 
 const (
-	// spillAfter, holdingTick and a write together stay well under the promised second.
-	spillAfter  = 400 * time.Millisecond
+	// A sample is spooled once it has been unconfirmed for spillAfter. A batch's delay
+	// can put that off until latestSpill, which leaves time to write within the promised second.
+	spillAfter, latestSpill = 400 * time.Millisecond, 700 * time.Millisecond
+	// holdingTick is how often the pump looks for confirmations while the rings are quiet.
 	holdingTick = 100 * time.Millisecond
 
 	// As a lane holds more of a ring it stops waiting for a batch to fill, then
@@ -147,7 +149,7 @@ func (l *lane) tendHold(now core.Instant) time.Duration {
 		l.sendable.raise()
 	}
 	spools := l.settings.Spool.Enabled
-	if spools && !l.hold.empty() && (share > spillShare || now.Sub(max(l.hold.since(), l.spilled)) >= spillAfter) {
+	if spools && !l.hold.empty() && (share > spillShare || now >= l.spillDue()) {
 		l.spillTo, l.spilled = l.head, now
 		l.spillable.raise()
 	}
@@ -164,10 +166,19 @@ func (l *lane) tendHold(now core.Instant) time.Duration {
 	default:
 		l.hold.shrink(lastShare)
 	}
-	if l.hold.empty() {
+	switch {
+	case l.hold.empty():
 		return time.Second
+	case spools:
+		return min(holdingTick, l.spillDue().Sub(now))
+	default:
+		return holdingTick
 	}
-	return holdingTick
+}
+
+// spillDue returns when the oldest sample that is held, and not yet on its way to the disk, has waited long enough.
+func (l *lane) spillDue() core.Instant {
+	return max(l.hold.since(), l.spilled).Add(min(max(l.link.delay+spillAfter/2, spillAfter), latestSpill))
 }
 
 // safe returns the number before which no sample depends on this process staying alive.

@@ -3,8 +3,11 @@ package delivery
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"math"
 	"runtime"
+	"syscall"
 	"testing"
 	"time"
 
@@ -70,6 +73,30 @@ func TestOnlyWhatIsLateIsSpooled(t *testing.T) {
 	b.produce(10)
 	if held := b.pass(500 * time.Millisecond); b.toSpill() != 10 || held != 10*32 {
 		t.Errorf("after half a second %d samples are to be spooled, and %d bytes are held", b.toSpill(), held)
+	}
+}
+
+func TestLongBatchIsSpooledWithinTheSecond(t *testing.T) {
+	b := newBench(t, batches(100, time.Minute))
+	b.produce(3)
+	if b.pass(latestSpill - 1); b.toSpill() > 0 {
+		t.Error("the batch was spooled early")
+	}
+	if b.pass(1); b.toSpill() != 3 || b.turn().send.len() > 0 {
+		t.Error("the batch was not spooled, or left early")
+	}
+}
+
+func TestOutageLogsEachTellingCauseOnce(t *testing.T) {
+	var o outage
+	var log logBuffer
+	o.note(io.EOF, zerolog.New(&log))
+	for i := range 20 {
+		o.note(syscall.ECONNREFUSED, zerolog.New(&log))
+		o.note(fmt.Errorf("port %d: wrong password", i), zerolog.New(&log))
+	}
+	if log.count("\n") != 2 || log.count("EOF") != 1 || log.count("wrong password") != 1 {
+		t.Error(log.text.String())
 	}
 }
 

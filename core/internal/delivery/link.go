@@ -46,7 +46,8 @@ func newLink(settings *core.Uplink) link {
 		return link{group: group, enough: group, delay: settings.Batch.MaxDelay, widest: max(batchWindow*group, plainWindow)}
 	}
 	scheme, _, _ := strings.Cut(strings.ToLower(settings.URL), "://")
-	return link{group: plainGroup, enough: 1, widest: plainWindow, retains: scheme != "nats" && scheme != "tls"}
+	retains := scheme != "nats" && scheme != "tls" && (settings.Retain == nil || *settings.Retain)
+	return link{group: plainGroup, enough: 1, widest: plainWindow, retains: retains}
 }
 
 // nap returns how long a new sample may lie in its ring while so many are unsent.

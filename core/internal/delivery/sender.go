@@ -5,11 +5,8 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
-	"strings"
 	"sync"
 	"time"
-	"unicode"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
@@ -20,8 +17,6 @@ const (
 	shortestBackoff, longestBackoff = 100 * time.Millisecond, 3 * time.Second
 	// A connection has proved itself once it has lasted this long.
 	steadyAfter = 2 * time.Second
-	// maxCauses bounds the log lines of one outage.
-	maxCauses = 5
 )
 
 var errStopped = errors.New("the gateway is stopping")
@@ -32,11 +27,8 @@ type sender struct {
 	dial   uplink.Dialer
 	keeper *keeper // nil without a spool
 	converter
-	page page
-
-	// causes are the ways in which connecting has failed during this outage, which began if down.
-	causes []string
-	down   bool
+	page   page
+	outage outage
 }
 
 // A flight is a group of samples that awaits confirmation.
@@ -50,7 +42,8 @@ type flight struct {
 // run connects, for ever.
 func (s *sender) run(ctx context.Context) {
 	backoff, suspect := shortestBackoff, false
-	for {
+	defer s.lane.disconnected(errStopped)
+	for ctx.Err() == nil {
 		session, err := s.dial(ctx)
 		if err == nil {
 			var proved bool
@@ -58,15 +51,12 @@ func (s *sender) run(ctx context.Context) {
 				backoff = shortestBackoff
 			}
 			suspect = !proved
-		} else if ctx.Err() == nil {
-			s.sayWhy(err)
 		}
 		if ctx.Err() != nil {
-			s.lane.disconnected(errStopped)
 			return
 		}
 		s.lane.disconnected(err)
-		s.sayDown(err)
+		s.outage.note(err, s.lane.log)
 		// The jitter keeps a fleet from returning to its broker all at once.
 		sleep(ctx, backoff/2+rand.N(backoff/2))
 		backoff = min(2*backoff, longestBackoff)
@@ -74,25 +64,8 @@ func (s *sender) run(ctx context.Context) {
 }
 
 func (s *sender) sayUp() {
-	s.down, s.causes = false, nil
+	s.outage = nil
 	s.lane.log.Info().Uint64("backlog", s.lane.health(core.Now()).Backlog).Msg("uplink connected")
-}
-
-func (s *sender) sayDown(cause error) {
-	if !s.down {
-		s.down = true
-		s.lane.log.Warn().Err(cause).Msg("uplink is down; trying again until it is back")
-	}
-}
-
-// sayWhy logs a new cause within an outage, as when a broker returns with another password.
-func (s *sender) sayWhy(cause error) {
-	kind := strings.Join(strings.FieldsFunc(cause.Error(), unicode.IsDigit), "") // without ports and times
-	if len(s.causes) < maxCauses && !slices.Contains(s.causes, kind) {
-		if s.causes = append(s.causes, kind); len(s.causes) > 1 {
-			s.lane.log.Warn().Err(cause).Msg("connecting now fails in another way")
-		}
-	}
 }
 
 func sleep(ctx context.Context, d time.Duration) {

@@ -100,7 +100,7 @@ func Open(dir string, maxSize int64) (*Spool, error) {
 		if err := s.findEnd(s.segments[n-1]); err != nil {
 			return nil, err
 		}
-		s.first, s.end = s.segments[0].first, s.segments[n-1].end
+		s.first, s.end = s.segments[0].first, max(s.end, s.segments[n-1].end)
 	}
 	s.bookmarked = s.readBookmark()
 	s.first, s.end = max(s.first, s.bookmarked), max(s.end, s.bookmarked)
@@ -120,12 +120,13 @@ func (s *Spool) list() error {
 			s.stats.Foreign++
 		}
 		first, err := strconv.ParseInt(digits, 16, 64)
-		if err != nil || first < 0 || first > maxNumber || entry.Name() != segmentName(first) || !entry.Type().IsRegular() {
+		if err != nil || first < 0 || first > maxNumber/2 || entry.Name() != segmentName(first) {
 			continue
 		}
 		info, err := entry.Info()
-		if err != nil {
-			continue // its samples show as missing
+		if err != nil || !info.Mode().IsRegular() {
+			s.first, s.end = first+1, first+1 // its samples show as missing, and its name is not used again
+			continue
 		}
 		if n := len(s.segments); n > 0 {
 			s.segments[n-1].end = first

@@ -16,7 +16,10 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 )
 
-const someTime = 1_797_760_800_000_000_000
+const (
+	someTime = 1_797_760_800_000_000_000
+	limit    = 1 << 20
+)
 
 // counting returns samples of 50 variables, each with its own number as its value.
 func counting(first int64, n int) []sample.Sample {
@@ -31,9 +34,9 @@ func counting(first int64, n int) []sample.Sample {
 	return samples
 }
 
-func open(tb testing.TB, dir string, maxSize int64) *Spool {
+func open(tb testing.TB, dir string) *Spool {
 	tb.Helper()
-	s, err := Open(dir, maxSize)
+	s, err := Open(dir, limit)
 	check(tb, err)
 	return s
 }
@@ -117,13 +120,13 @@ func init() {
 func TestStoredExample(t *testing.T) {
 	stored := t.TempDir()
 	check(t, os.CopyFS(stored, os.DirFS("testdata/v1")))
-	s := open(t, stored, 1<<20)
+	s := open(t, stored)
 	if got := readAll(t, s, 5); !reflect.DeepEqual(got, example[1:]) || s.Queued() != someTime || s.Stats().Damaged != 0 {
 		t.Errorf("read %+v, queued at %d", got, s.Queued())
 	}
 
 	written := t.TempDir()
-	s = open(t, written, 1<<20)
+	s = open(t, written)
 	check(t, s.Append(0, someTime, example))
 	check(t, s.Discard(1))
 	check(t, s.Bookmark())
@@ -153,8 +156,8 @@ func TestAnySampleComesBack(t *testing.T) {
 	})
 	rapid.Check(t, func(r *rapid.T) {
 		dir, want := t.TempDir(), rapid.SliceOfN(anySample, 1, 40).Draw(r, "samples")
-		check(t, open(t, dir, 1<<20).Append(0, someTime, want))
-		if got := readAll(t, open(t, dir, 1<<20), rapid.IntRange(1, 50).Draw(r, "most")); !reflect.DeepEqual(got, want) {
+		check(t, open(t, dir).Append(0, someTime, want))
+		if got := readAll(t, open(t, dir), rapid.IntRange(1, 50).Draw(r, "most")); !reflect.DeepEqual(got, want) {
 			r.Fatalf("got %+v", got)
 		}
 	})
@@ -162,13 +165,13 @@ func TestAnySampleComesBack(t *testing.T) {
 
 func TestRestartsContinueTheQueue(t *testing.T) {
 	dir := t.TempDir()
-	s := open(t, dir, 1<<20)
+	s := open(t, dir)
 	fill(t, s, 0, 20_000)
 	check(t, s.Discard(12_345))
 	check(t, s.Bookmark())
 	check(t, s.Sync()())
 
-	s = open(t, dir, 1<<20)
+	s = open(t, dir)
 	if first := s.Stats().First; first != 12_345-20_000 || s.Queued() != someTime+12_000 {
 		t.Fatalf("the oldest sample is %d, queued at %d", first, s.Queued())
 	}
@@ -184,7 +187,7 @@ func TestRestartsContinueTheQueue(t *testing.T) {
 }
 
 func TestReadingKeepsUpWithWriting(t *testing.T) {
-	s := open(t, t.TempDir(), 1<<20)
+	s := open(t, t.TempDir())
 	for first := int64(0); first < 9000; first += 100 { // ten samples between writes are never spooled
 		check(t, s.Append(first+10, someTime, counting(first+10, 90)))
 		got, samples, err := s.Read(first, 1000)
@@ -199,9 +202,9 @@ func TestReadingKeepsUpWithWriting(t *testing.T) {
 }
 
 func TestCapDropsTheOldest(t *testing.T) {
-	const limit, total = 1 << 20, 150_000
+	const total = 150_000
 	dir := t.TempDir()
-	s := open(t, dir, limit)
+	s := open(t, dir)
 	fill(t, s, 0, total)
 	stats := s.Stats()
 	if _, size := segmentFiles(t, dir); size > limit || size < limit*85/100 || stats.Bytes > limit || stats.First == 0 {
@@ -216,7 +219,7 @@ func TestCapDropsTheOldest(t *testing.T) {
 func TestDamageCostsOnlyItsBlocks(t *testing.T) {
 	const total, blockOf = 12_000, 560 // the most of these samples in a block
 	original := t.TempDir()
-	fill(t, open(t, original, 1<<20), 0, total)
+	fill(t, open(t, original), 0, total)
 	rapid.Check(t, func(r *rapid.T) {
 		dir := t.TempDir()
 		check(t, os.CopyFS(dir, os.DirFS(original)))
@@ -238,7 +241,7 @@ func TestDamageCostsOnlyItsBlocks(t *testing.T) {
 		}
 		check(t, os.WriteFile(path, b, 0o600))
 
-		s := open(t, dir, 1<<20)
+		s := open(t, dir)
 		check(t, s.Append(0, someTime, counting(total, 1)))
 		got, last := readAll(t, s, 700), int64(-1)
 		for _, one := range got {
@@ -260,24 +263,25 @@ func TestDamageCostsOnlyItsBlocks(t *testing.T) {
 
 func TestOddFilesDoNoHarm(t *testing.T) {
 	dir := t.TempDir()
-	fill(t, open(t, dir, 1<<20), 0, 100)
+	fill(t, open(t, dir), 0, 100)
 	for name, content := range map[string]string{
 		"0000000000000000.v2.spool": "a later format", "notes.txt": "mine", bookmarkName: "twelve bytes", segmentName(100): "",
 	} {
 		check(t, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
 	}
-	s := open(t, dir, 1<<20)
+	check(t, os.MkdirAll(filepath.Join(dir, segmentName(101), "inner"), 0o700))
+	s := open(t, dir)
 	check(t, s.Append(0, someTime, counting(100, 5)))
 	wantRange(t, readAll(t, s, 64), 0, 105)
 	check(t, s.Discard(5))
-	if paths, _ := segmentFiles(t, dir); len(paths) != 1 || s.Stats().Foreign != 1 {
+	if paths, _ := segmentFiles(t, dir); len(paths) != 2 || s.Stats().Foreign != 1 {
 		t.Errorf("left %v, and found %d foreign files", paths, s.Stats().Foreign)
 	}
 }
 
 func TestRemovedFolderComesBack(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "cloud")
-	s := open(t, dir, 1<<20)
+	s := open(t, dir)
 	fill(t, s, 0, 100)
 	check(t, os.RemoveAll(dir))
 	if s.Append(100, someTime, counting(100, 5)) == nil {
@@ -290,7 +294,7 @@ func TestRemovedFolderComesBack(t *testing.T) {
 
 func TestFullDiskCostsTheOldestSegment(t *testing.T) {
 	dir := t.TempDir()
-	s := open(t, dir, 1<<20)
+	s := open(t, dir)
 	fill(t, s, 0, 40_000)
 	s.growing = nil
 	check(t, os.Symlink("/dev/full", filepath.Join(dir, segmentName(40_000)))) // refuses the first try
@@ -302,6 +306,25 @@ func TestFullDiskCostsTheOldestSegment(t *testing.T) {
 	wantRange(t, readAll(t, s, 1000), stats.First, 40_010)
 }
 
+func TestDiskThatKeepsFreedRoomDoesNotEmptyTheSpool(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	fill(t, s, 0, 39_000)
+	s.growing = nil
+	fill(t, s, 39_000, 39_010)
+	check(t, os.Remove(s.growing.path))
+	check(t, os.Symlink("/dev/full", s.growing.path))
+	for range 20 {
+		check(t, os.Symlink("/dev/full", filepath.Join(dir, segmentName(39_010))))
+		if err := s.Append(39_010, someTime, counting(39_010, 10)); !diskFull(err) {
+			t.Fatal(err)
+		}
+	}
+	if stats := s.Stats(); stats.Squeezed != 1 {
+		t.Errorf("after twenty tries: %+v", stats)
+	}
+}
+
 func FuzzSegment(f *testing.F) {
 	stored, err := os.ReadFile("testdata/v1/" + segmentName(0))
 	check(f, err)
@@ -309,7 +332,7 @@ func FuzzSegment(f *testing.F) {
 	dir := f.TempDir()
 	f.Fuzz(func(t *testing.T, content []byte) {
 		check(t, os.WriteFile(filepath.Join(dir, segmentName(0)), content, 0o600))
-		s := open(t, dir, 1<<20)
+		s := open(t, dir)
 		if got := readAll(t, s, 7); len(got) > len(content) || s.Stats().Damaged > uint64(len(content)) {
 			t.Errorf("%d bytes gave %d samples and %+v", len(content), len(got), s.Stats())
 		}
