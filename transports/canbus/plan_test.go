@@ -143,7 +143,7 @@ func TestWhatVoidsTheProof(t *testing.T) {
 	}
 }
 
-func TestKernelFiltersHideWhatTheyWouldFalsify(t *testing.T) {
+func TestFiltersHideWhatTheyWouldFalsify(t *testing.T) {
 	b := mustBus(t, "interface: can0\nkernel_filter: true\ndevices: [{name: d, dbc: x}]")
 	for _, name := range []string{"load_percent", "unknown_frames", "unknown_ids"} {
 		if b.metricNamed(name) != nil {

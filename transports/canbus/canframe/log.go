@@ -112,30 +112,32 @@ func (r *LogReader) refuse(cause string) error {
 
 // parse returns why the line is no record, or "".
 func (r *Record) parse(line []byte) (cause string) {
-	stamp, line := word(line)
-	r.Interface, line = word(line)
-	frame, line := word(line)
-	if len(frame) == 0 || stamp[0] != '(' || stamp[len(stamp)-1] != ')' {
+	closing := bytes.IndexByte(line, ')')
+	glued, rest := word(line[closing+1:])
+	r.Interface, rest = word(rest)
+	if line[0] != '(' || closing < 0 || len(glued) > 0 || len(rest) == 0 {
 		return "expected (seconds) interface id#data, as candump -L writes"
 	}
 	var ok bool
-	if r.Time, ok = parseSeconds(stamp[1 : len(stamp)-1]); !ok {
+	if r.Time, ok = parseSeconds(line[1:closing]); !ok {
 		return "the timestamp is not a number of seconds"
 	}
-	if direction := string(line); direction != "" && direction != "R" && direction != "T" {
-		return "there is text after the frame"
+	if n := len(rest); n > 2 && isBlank(rest[n-2]) && (rest[n-1] == 'R' || rest[n-1] == 'T') {
+		rest = bytes.TrimSpace(rest[:n-2]) // whether it was received or transmitted
 	}
-	return r.Frame.parse(frame)
+	return r.Frame.parse(rest)
 }
+
+func isBlank(c byte) bool { return c == ' ' || c == '\t' }
 
 // word splits off the text before the first blank, and the blanks after it.
 func word(text []byte) (first, rest []byte) {
 	end := 0
-	for end < len(text) && text[end] != ' ' && text[end] != '\t' {
+	for end < len(text) && !isBlank(text[end]) {
 		end++
 	}
 	next := end
-	for next < len(text) && (text[next] == ' ' || text[next] == '\t') {
+	for next < len(text) && isBlank(text[next]) {
 		next++
 	}
 	return text[:end], text[next:]
@@ -152,16 +154,19 @@ func parseSeconds(text []byte) (nanoseconds int64, ok bool) {
 		}
 	}
 	nanoseconds = seconds * second
-	weight := int64(second)
-	for _, c := range text[min(i+1, len(text)):] {
+	for place, c := range text[min(i+1, len(text)):] {
 		if c-'0' > 9 {
 			return 0, false
 		}
-		weight /= 10
-		nanoseconds += int64(c-'0') * weight
+		if place < len(decimalPlaces) {
+			nanoseconds += int64(c-'0') * decimalPlaces[place]
+		}
 	}
 	return nanoseconds, i > 0
 }
+
+// decimalPlaces has the nanoseconds in each digit after the point.
+var decimalPlaces = [...]int64{1e8, 1e7, 1e6, 1e5, 1e4, 1e3, 100, 10, 1}
 
 // UnmarshalText reads a frame as cansend takes it: 123#DEADBEEF, 123#R or 123##1DEADBEEF.
 func (f *Frame) UnmarshalText(text []byte) error {
@@ -223,21 +228,21 @@ func (f *Frame) parseID(digits []byte) bool {
 }
 
 func (f *Frame) parseData(text []byte, most uint8) (cause string) {
-	for len(text) > 0 {
-		if text[0] == '.' {
-			text = text[1:]
+	var n uint8
+	for i := 0; i < len(text); i++ {
+		if text[i] == '.' {
 			continue
 		}
-		if len(text) < 2 || nibbles[text[0]]|nibbles[text[1]] > 0xF {
+		if i++; i == len(text) || nibbles[text[i-1]]|nibbles[text[i]] > 0xF {
 			return "the data is not pairs of hex digits"
 		}
-		if f.Length == most {
+		if n == most {
 			return "the data is longer than 8 bytes, or 64 after ##"
 		}
-		f.Data[f.Length] = nibbles[text[0]]<<4 | nibbles[text[1]]
-		f.Length++
-		text = text[2:]
+		f.Data[n] = nibbles[text[i-1]]<<4 | nibbles[text[i]]
+		n++
 	}
+	f.Length = n
 	return ""
 }
 

@@ -50,7 +50,7 @@ func TestLogLines(t *testing.T) {
 		"(1) c 1234#":                                "the id",
 		"(1) c 40000000#":                            "the id",
 		"(1) c 123#1":                                "pairs of hex digits",
-		"(1) c 123#11 22":                            "text after the frame",
+		"(1) c 123#11 22":                            "pairs of hex digits",
 		"(1) c 123#112233445566778899":               "longer than 8",
 		"(1) c 123##":                                "flags",
 		"(1) c 123#R9":                               "0 to 8",
