@@ -21,11 +21,19 @@ const (
 	reasonStrange  = "the device's response code does not fit the request"
 )
 
+// A network is a client's way to its controller.
+type network interface {
+	// write reports whether the datagram may have left.
+	write(datagram []byte) bool
+	// changePort cuts off the answers to all that was written before.
+	changePort()
+}
+
 // A client is the gateway's side of one controller, with no I/O of its own.
 type client struct {
 	*devicePlan
 	host     core.Host
-	write    func(datagram []byte) bool
+	network  network
 	arbiter  *arbiter.Arbiter
 	random   *rand.Rand
 	sessions sessions
@@ -59,16 +67,14 @@ type exchange struct {
 	pause    time.Duration // Figure 6's T; negative until it is drawn
 }
 
-func newClient(plan *devicePlan, host core.Host, seed uint64, write func(datagram []byte) bool) *client {
-	c := &client{
-		devicePlan: plan, host: host, write: write,
+func newClient(plan *devicePlan, host core.Host, seed uint64, network network) *client {
+	return &client{
+		devicePlan: plan, host: host, network: network,
 		arbiter: plan.schedule.Start(host),
 		random:  rand.New(rand.NewPCG(seed, 0)),
 		request: make([]byte, 0, maxDatagram),
 		ignored: make([]bool, len(plan.polls)),
 	}
-	c.sessions.last = uint8(c.random.Uint32())
-	return c
 }
 
 // submit queues a command, or rejects it at once.
@@ -97,10 +103,10 @@ func (c *client) step(now core.Instant) core.Instant {
 			return next
 		}
 	}
+	c.arbiter.Expire(now)
 	if e.test {
 		return e.due
 	}
-	c.arbiter.Next(now) // only rejects what has expired
 	return min(e.due, c.arbiter.Due())
 }
 
@@ -164,14 +170,18 @@ func (c *client) start(now core.Instant, job arbiter.Job) {
 }
 
 func (c *client) begin(now core.Instant, e exchange) {
-	e.open, e.session, e.began, e.pause = true, c.sessions.open(), now, -1
+	session, wrapped := c.sessions.open()
+	if wrapped && !c.KeepPort {
+		c.network.changePort()
+	}
+	e.open, e.session, e.began, e.pause = true, session, now, -1
 	c.exchange, c.request = e, append(c.request[:0], stx, e.session)
 }
 
 func (c *client) send(now core.Instant) {
 	e := &c.exchange
 	e.pausing, e.due = false, now.Add(e.patience)
-	if !c.write(c.request) {
+	if !c.network.write(c.request) {
 		c.metrics.writeErrors.Add(1)
 		return
 	}

@@ -2,10 +2,7 @@ package cndep
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
-	"net"
-	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -18,8 +15,6 @@ import (
 const (
 	// redialAfter is how often a lost device's name is looked up, and its route chosen, again.
 	redialAfter = 10 * time.Second
-	// dialPause spares the name server, and this host, when there is no name or no route.
-	dialPause = time.Second
 	// stagger separates the devices' tables, so that their polls do not all fall due at once.
 	stagger = 200 * time.Microsecond
 	// readsAtOnce bounds the datagrams taken from one socket in a wake-up.
@@ -53,7 +48,7 @@ func open(devices []*devicePlan, host core.Host) core.Driver {
 			Watched: port.Watch(host, i, func() (port.FD, error) { return dialer.dial(ctx) }),
 			offset:  time.Duration(i) * stagger,
 		}
-		s.client = newClient(plan, host, rand.Uint64(), s.send)
+		s.client = newClient(plan, host, rand.Uint64(), s)
 		d.sockets, d.places[&plan.Device] = append(d.sockets, s), i
 		d.Add(s)
 	}
@@ -105,10 +100,14 @@ func (s *socket) Step(now core.Instant) core.Instant {
 		s.Drop()
 		return now.Add(port.Retry)
 	}
-	return s.step(now)
+	next := s.step(now)
+	if !s.Attached() { // the port could not be changed
+		return now
+	}
+	return next
 }
 
-func (s *socket) send(datagram []byte) bool {
+func (s *socket) write(datagram []byte) bool {
 	_, errno := s.FD.Write(datagram)
 	if errno == unix.ECONNREFUSED { // of an earlier datagram; this one has not left
 		_, errno = s.FD.Write(datagram)
@@ -116,48 +115,8 @@ func (s *socket) send(datagram []byte) bool {
 	return errno == 0
 }
 
-// A dialer makes a controller's sockets, off the bus thread.
-type dialer struct {
-	endpoint endpoint
-	dials    int
-	failed   bool
-}
-
-// dial tries the next of the name's addresses at each call.
-func (d *dialer) dial(ctx context.Context) (fd port.FD, err error) {
-	if d.failed {
-		select {
-		case <-time.After(dialPause):
-		case <-ctx.Done():
-		}
+func (s *socket) changePort() {
+	if !reconnect(s.FD) {
+		s.Drop()
 	}
-	defer func() { d.failed = err != nil }()
-	addresses, err := d.endpoint.resolve(ctx)
-	if err != nil {
-		return -1, err
-	}
-	address := addresses[d.dials%len(addresses)]
-	d.dials++
-	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(address))
-	if failure := (*os.SyscallError)(nil); errors.As(err, &failure) {
-		err = failure.Err
-	}
-	if err != nil {
-		return -1, err
-	}
-	defer conn.Close()
-	return detach(conn)
-}
-
-// detach returns a descriptor for the socket that Go's poller does not watch once conn is closed.
-func detach(conn *net.UDPConn) (port.FD, error) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return -1, err
-	}
-	fd := -1
-	if failure := raw.Control(func(original uintptr) { fd, err = unix.FcntlInt(original, unix.F_DUPFD_CLOEXEC, 0) }); failure != nil {
-		return -1, failure
-	}
-	return port.FD(fd), err
 }

@@ -4,8 +4,9 @@ package cndep
 const maxRetired = 128
 
 // sessions hands out session numbers in turn. With only 256 of them, a late
-// answer could meet its number in use again, so a number that may still be
-// answered is retired until maxRetired others have been.
+// answer could meet its number in use again, so each round is sent from a new UDP
+// port. A controller that answers whoever spoke last would defeat that, so a number
+// that may still be answered is also retired, until maxRetired others have been.
 type sessions struct {
 	last    uint8
 	retired [256]bool
@@ -14,11 +15,13 @@ type sessions struct {
 	full    bool
 }
 
-func (s *sessions) open() uint8 {
+// open returns the next number, and whether it starts a new round.
+func (s *sessions) open() (session uint8, wrapped bool) {
+	previous := s.last
 	for s.last++; s.retired[s.last]; {
 		s.last++
 	}
-	return s.last
+	return s.last, s.last < previous
 }
 
 func (s *sessions) retire(session uint8) {

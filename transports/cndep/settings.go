@@ -26,6 +26,7 @@ type deviceSettings struct {
 	MaxDelay        time.Duration `key:"max_delay" default:"100ms" min:"0s" max:"1m" help:"The longest pause before the first retry."`
 	UpperDelay      time.Duration `key:"upper_delay" default:"1s" min:"0s" max:"1m" help:"The pause doubles for each further retry, up to this."`
 	Keepalive       time.Duration `key:"keepalive" default:"5s" min:"0s" max:"24h" help:"Send TEST after this long without an answer; 0s for only while the device is in doubt."`
+	KeepPort        bool          `key:"keep_port" help:"Do not send from a new UDP port each time the session number wraps."`
 	Dialect
 	Variables []*variable `key:"variables" help:"The values that the controller reports or takes."`
 	Methods   []*method   `key:"methods" help:"The actions that the controller performs."`

@@ -61,16 +61,19 @@ func localAddress(ctx context.Context, e endpoint) (netip.AddrPort, error) {
 	if err != nil {
 		return netip.AddrPort{}, fmt.Errorf("%s: %w", e.host, err)
 	}
-	ip := addresses[0].Addr()
 	own, _ := net.InterfaceAddrs() // without the list, only loopback is known to be ours
-	if ip.IsLoopback() || slices.ContainsFunc(own, func(a net.Addr) bool {
+	return addresses[0], checkLocal(addresses[0], own)
+}
+
+func checkLocal(address netip.AddrPort, own []net.Addr) error {
+	if address.Addr().IsLoopback() || slices.ContainsFunc(own, func(a net.Addr) bool {
 		network, ok := a.(*net.IPNet)
-		return ok && network.IP.Equal(ip.AsSlice())
+		return ok && network.IP.Equal(address.Addr().AsSlice())
 	}) {
-		return addresses[0], nil
+		return nil
 	}
-	return netip.AddrPort{}, fmt.Errorf(
-		"%s is not an address of this host, so no device can be played there; while simulating, set address to 127.0.0.1:%d", e, e.port)
+	return fmt.Errorf("%s is not an address of this host, so no device can be played there; while simulating, set address to 127.0.0.1:%d",
+		address.Addr(), address.Port())
 }
 
 // A simulator plays one configured controller from a plant.

@@ -13,16 +13,18 @@ import (
 // device that the paper allows, which sends one frame at each scan that finds its
 // port idle. They add up both directions, so they hold for half duplex too.
 type costs struct {
-	plan *linePlan
-	// An acknowledgement may wait for one unasked message, and an answer for one of each.
-	longestUnasked, allUnasked time.Duration
+	plan    *linePlan
+	unasked time.Duration // for one of each message that the device may send first
 }
 
 func newCosts(p *linePlan, wakeMargin time.Duration) costs {
 	c := costs{plan: p}
-	for _, m := range p.unasked() {
-		turn := c.fromDevice(m.length) + wakeMargin + c.wire(0)
-		c.longestUnasked, c.allUnasked = max(c.longestUnasked, turn), c.allUnasked+turn
+	unasked := p.unasked()
+	if p.idles() {
+		unasked = append(unasked, &message{}) // the device's heartbeat
+	}
+	for _, m := range unasked {
+		c.unasked += c.fromDevice(m.length) + wakeMargin + c.wire(0)
 	}
 	return c
 }
@@ -33,17 +35,12 @@ func (c costs) fromDevice(message int) time.Duration { return c.plan.Scan + c.wi
 // exchange bounds the time from handing the port a message of the given length
 // to the end of its acknowledgement or, if there is one, its answer.
 func (c costs) exchange(length int, answer *message) time.Duration {
-	// The line may be busy with our last acknowledgement or the device's heartbeat,
-	// and in half duplex with one after the other.
-	busy := c.wire(0)
-	if c.plan.HalfDuplex() {
-		busy *= 2
-	}
-	acknowledged := busy + c.wire(length) + c.fromDevice(0)
+	ourLastAck := c.wire(0) // it may still be on the wire
+	acknowledged := ourLastAck + c.wire(length) + c.unasked + c.fromDevice(0)
 	if answer == nil {
-		return acknowledged + c.longestUnasked
+		return acknowledged
 	}
-	return acknowledged + c.allUnasked + c.fromDevice(answer.length)
+	return acknowledged + c.fromDevice(answer.length)
 }
 
 func (c costs) poll(m *message) time.Duration { return c.exchange(len(m.request), m) }
@@ -67,11 +64,15 @@ func (c costs) longestCommand() (longest time.Duration) {
 	for _, m := range p.Methods {
 		longest = max(longest, c.exchange(min(len(m.Prefix)+p.longestValue(m.Argument), p.maxMessage()), m.result))
 	}
-	busy := slices.ContainsFunc(p.polls, func(m *message) bool { return 2*m.period <= p.Keepalive })
-	if longest > 0 && p.Keepalive != 0 && !busy {
+	if longest > 0 && p.idles() {
 		longest += c.heartbeat()
 	}
 	return longest
+}
+
+// idles reports whether the polls can leave a pause long enough for either end's heartbeat.
+func (p *linePlan) idles() bool {
+	return p.Keepalive != 0 && !slices.ContainsFunc(p.polls, func(m *message) bool { return 2*m.period <= p.Keepalive })
 }
 
 func (p *linePlan) prove() timing.Proof {

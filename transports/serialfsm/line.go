@@ -228,11 +228,10 @@ func (l *line) finish(result core.Result) {
 
 // dispatch gives a free line its next packet, and returns when to ask again.
 func (l *line) dispatch(now core.Instant) core.Instant {
-	if l.job.open {
-		l.arbiter.Next(now) // only rejects what has expired
-		return l.arbiter.Due()
-	}
+	l.arbiter.Expire(now)
 	switch {
+	case l.job.open:
+		return l.arbiter.Due()
 	case l.link.state != sendIdle:
 		return core.Never
 	case l.inDoubt:

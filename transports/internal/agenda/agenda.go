@@ -8,7 +8,7 @@ import (
 	"github.com/fieldbridge/fieldbridge/core"
 )
 
-// batch is the most steps in one Run, so that input is read between bursts of output.
+// batch is the most steps in one wake-up, so that input is read between bursts of output.
 const batch = 32
 
 // A Stepper does what is due, and returns when it next has work.
