@@ -67,8 +67,16 @@ func (c *channel) longestCommand() (longest time.Duration) {
 // has the answer, given the sizes of the encoded values that go out and come back.
 // The first tick may just have been missed.
 func (c *channel) cost(out, back int) time.Duration {
-	alone := 1 + c.messageTicks(stack.RequestOverhead+out) + c.reactionTicks() + c.messageTicks(stack.ResponseOverhead+back)
-	return time.Duration(c.withPushes(alone)) * c.pace
+	return time.Duration(c.withPushes(1+c.exchangeTicks(out, back))) * c.pace
+}
+
+// startDelay is the part of a Get's cost that may pass before its request leaves.
+func (c *channel) startDelay(size int) time.Duration {
+	return c.getCost(size) - time.Duration(c.exchangeTicks(nullSize, size))*c.pace
+}
+
+func (c *channel) exchangeTicks(out, back int) int64 {
+	return c.messageTicks(stack.RequestOverhead+out) + c.reactionTicks() + c.messageTicks(stack.ResponseOverhead+back)
 }
 
 func (c *channel) ticks(bytes int) int64 { return ceilDiv(bytes, c.Burst) }

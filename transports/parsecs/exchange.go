@@ -178,7 +178,7 @@ func (n *node) fail(d stack.Delivery, disturbed bool) {
 		n.giveUp(reasonUnusable)
 	default:
 		if !x.probe && x.request.op == stack.GetRequest && d.Progress == stack.Acknowledged {
-			n.states[x.request.id].rest(n.stack.Now(), x.timeout)
+			n.states[x.request.id].rest(n.stack.Now(), x)
 			n.silences = 1 // it may have died since, and a probe will tell
 		}
 		n.giveUp(reasonSilent)

@@ -151,6 +151,12 @@ func TestALostFrameCostsAMoment(t *testing.T) {
 	}
 }
 
+func TestAnAnswerLostWithoutTraceCostsOneTimeout(t *testing.T) {
+	r, s := newPlantRig(t)
+	s.say = once(carries(opGet+1), lose)
+	r.untilGood("pressure", 800*time.Millisecond)
+}
+
 // TestALateAnswerIsNeverFresh has each answer carry the time at which its request came.
 func TestALateAnswerIsNeverFresh(t *testing.T) {
 	for _, c := range []struct {

@@ -55,6 +55,7 @@ func (l *line) tick(now core.Instant) bool {
 		}
 		return false
 	}
+	l.node.arbiter.Expire(now) // also while a job is open, or the peer is late
 	broken := l.finish(now, w)
 	if broken == "" {
 		broken = l.start(now, w)

@@ -93,8 +93,6 @@ func (n *node) transmit(now core.Instant, out []byte) {
 	n.now = now
 	if !n.job.open {
 		n.startJob()
-	} else if n.job.arbitrated {
-		n.arbiter.Next(now) // only to reject what has expired
 	}
 	n.dropIfExpired()
 	n.stack.Transmit(out)
@@ -125,7 +123,7 @@ func (n *node) startArbitrated(next arbiter.Job) {
 		return
 	}
 	p := n.polls[next.Poll]
-	if p == n.first && n.firstRead || n.stack.Now() < n.states[p.id].restUntil {
+	if p == n.first && n.firstRead || n.states[p.id].resting(n.stack) {
 		n.firstRead = n.firstRead && p != n.first
 		n.arbiter.Done(n.now)
 		return

@@ -11,7 +11,8 @@ type parameterState struct {
 	known     []byte // the last sound value that was read, written or pushed
 	updatedAt core.Instant
 
-	ignored   int // Gets in a row that the slave acknowledged and did not answer
+	ignored   int        // Gets in a row that the slave acknowledged and did not answer
+	askedAt   stack.Time // the last of them
 	restUntil stack.Time
 }
 
@@ -25,9 +26,14 @@ func (s *parameterState) remember(encoded []byte) {
 // rest leaves out the parameter's polls for 2, 4, 8 and then 16 timeouts. So its
 // timeouts do not crowd out the others, and if the slave answers out of order,
 // the late answer finds no request to pass for.
-func (s *parameterState) rest(now, timeout stack.Time) {
+func (s *parameterState) rest(now stack.Time, x exchange) {
 	s.ignored = min(s.ignored+1, 4)
-	s.restUntil = now + timeout<<s.ignored
+	s.askedAt, s.restUntil = x.began, now+x.timeout<<s.ignored
+}
+
+// resting is false once it has turned out that the answer was lost rather than late.
+func (s *parameterState) resting(link *stack.Stack) bool {
+	return link.Now() < s.restUntil && link.SkippedAt() <= s.askedAt
 }
 
 func (s *parameterState) wake() { s.ignored, s.restUntil = 0, 0 }

@@ -44,6 +44,7 @@ func prover(channels []*channel) func() []timing.Proof {
 		proofs := make([]timing.Proof, len(channels))
 		for i, c := range channels {
 			proofs[i] = c.schedule.Proof()
+			c.widenJitter(proofs[i].Bounds)
 			c.adviseOnCosts(&proofs[i])
 			c.proveTick(&proofs[i])
 			c.provePaper(&proofs[i])
@@ -54,12 +55,22 @@ func prover(channels []*channel) func() []timing.Proof {
 }
 
 func addFact(proof *timing.Proof, name, format string, args ...any) {
-	proof.Facts = append(proof.Facts, timing.Fact{Name: name, Value: fmt.Sprintf(format, args...)})
+	proof.Facts = append(proof.Facts, timing.Fact{Name: name, Value: sentence(format, args)})
 }
 
 func refute(proof *timing.Proof, advice string, args ...any) {
 	proof.Feasible = false
-	proof.Advice = append(proof.Advice, fmt.Sprintf(advice, args...))
+	proof.Advice = append(proof.Advice, sentence(advice, args))
+}
+
+// sentence is Sprintf with durations written as in the configuration file.
+func sentence(format string, args []any) string {
+	for i, arg := range args {
+		if d, ok := arg.(time.Duration); ok {
+			args[i] = timing.Format(d)
+		}
+	}
+	return fmt.Sprintf(format, args...)
 }
 
 func roundUp(d time.Duration) time.Duration {
@@ -68,6 +79,21 @@ func roundUp(d time.Duration) time.Duration {
 
 func kilobits(rate int64) string { return fmt.Sprintf("%.2f kbit/s", float64(rate)/1000) }
 
+// widenJitter allows for a request having to wait for a tick, and behind replies to pushes.
+func (c *channel) widenJitter(bounds []timing.Bound) {
+	delays := map[string]time.Duration{}
+	for _, p := range c.polls {
+		for _, v := range p.variables {
+			delays[v.Path] = c.startDelay(p.size)
+		}
+	}
+	for i, b := range bounds {
+		if b.Jitter != timing.Unbounded {
+			bounds[i].Jitter += delays[b.Name]
+		}
+	}
+}
+
 // adviseOnCosts adds the remedies that the arbiter cannot know of.
 func (c *channel) adviseOnCosts(proof *timing.Proof) {
 	if proof.Feasible {
@@ -75,12 +101,12 @@ func (c *channel) adviseOnCosts(proof *timing.Proof) {
 	}
 	const smallFrames = 48 // an ACK and the frame of any number
 	if c.Burst < smallFrames {
-		refute(proof, "raise burst from %d if %s can take more bytes in a tick: reading a number now takes up to %v",
+		refute(proof, "Raise burst from %d if %s can take more bytes in a tick: reading a number now takes up to %v.",
 			c.Burst, c.Name, c.getCost(ber.MaxScalar))
 	}
 	for _, v := range c.Variables {
 		if v.Size == c.maxData() {
-			refute(proof, "give %s a size: without one it counts as %d bytes, which take %v to read", v.Path, v.Size, c.getCost(v.Size))
+			refute(proof, "Give %s a size: without one it counts as %d bytes, which take %v to read.", v.Path, v.Size, c.getCost(v.Size))
 			return
 		}
 	}
@@ -93,7 +119,7 @@ func (c *channel) proveTick(proof *timing.Proof) {
 	addFact(proof, "transfer", "%d B at %d Hz takes %v, %.1f%% of the %v tick (all slaves: %.1f%%)",
 		c.Burst, c.Speed, roundUp(own), share(own), tick, share(all))
 	if all > tick {
-		refute(proof, "the transfers of bus %s take %v, more than its tick of %v: lower burst, raise speed, or set tick to at least %v",
+		refute(proof, "The transfers of bus %s take %v, more than its tick of %v: lower burst, raise speed, or set tick to at least %v.",
 			c.bus.Name, roundUp(all), tick, roundUp(all))
 	}
 }
@@ -112,10 +138,10 @@ func (c *channel) provePaper(proof *timing.Proof) {
 	m.tick = c.bus.Tick // when transfers overrun, they can still come this close
 	addFact(proof, "slave's tasks (eq. 26, 29)", "low level at least every %v, high level within 6 of its periods", m.slaveTickLimit())
 	if c.SlaveTick > m.slaveTickLimit() {
-		refute(proof, "%s can miss transfers (eq. 26): its slave_tick of %v needs a tick of at least %v", c.Name, c.SlaveTick, 2*c.SlaveTick)
+		refute(proof, "The slave %s can miss transfers (eq. 26): its slave_tick of %v needs a tick of at least %v.", c.Name, c.SlaveTick, 2*c.SlaveTick)
 	}
 	if limit := highLevelLimit(c.SlaveTick); c.SlaveTick > 0 && c.ResponseTime > limit {
-		refute(proof, "%s can miss frames (eq. 29): its response_time of %v must be at most 6 × slave_tick, %v", c.Name, c.ResponseTime, limit)
+		refute(proof, "The slave %s can miss frames (eq. 29): its response_time of %v must be at most 6 × slave_tick, %v.", c.Name, c.ResponseTime, limit)
 	}
 }
 
@@ -132,7 +158,7 @@ func (c *channel) provePushes(proof *timing.Proof) {
 	addFact(proof, "pushed values", "take up to %.1f%% of the link", 100*load)
 	switch {
 	case load > 1:
-		refute(proof, "%s pushes more than its link can carry: raise burst, or make the pushed periods %.1f times as long", c.Name, load/maxPushLoad+0.1)
+		refute(proof, "The slave %s pushes more than its link can carry: raise burst, or make the pushed periods %.1f times as long.", c.Name, load/maxPushLoad+0.1)
 	case load > maxPushLoad && (len(c.polls) > 0 || c.longestCommand() > 0):
 		proof.Void = append(proof.Void, fmt.Sprintf("pushed values take over %.0f%% of the link, so the wait behind them has no bound", 100*maxPushLoad))
 	}

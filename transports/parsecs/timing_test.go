@@ -42,13 +42,13 @@ func TestProofs(t *testing.T) {
 		says     string
 	}{
 		{oneSlave("slave_tick: 300us, " + plantNode), true, "13.33 kbit/s"},
-		{oneSlave("slave_tick: 301us"), false, "(eq. 26): its slave_tick of 301µs needs a tick of at least 602µs"},
+		{oneSlave("slave_tick: 301us"), false, "(eq. 26): its slave_tick of 301us needs a tick of at least 602us"},
 		{oneSlave("slave_tick: 100us"), false, "(eq. 29)"},
-		{oneSlave("burst: 39"), true, "takes 225µs, 37.5% of the 600µs tick"},
+		{oneSlave("burst: 39"), true, "takes 225us, 37.5% of the 600us tick"},
 		{"burst: 39\ndevices: [{name: a, port: /a, address: 1}, {name: b, port: /b, address: 1}, {name: c, port: /c, address: 1}]",
-			false, "set tick to at least 675µs"},
-		{oneSlave("variables: [{name: v, parameter: 1, type: uint8, period: 10ms}]"), false, "raise burst"},
-		{oneSlave("variables: [{name: v, parameter: 1, type: string, period: 100ms}]"), false, "give d/v a size"},
+			false, "set tick to at least 675us"},
+		{oneSlave("variables: [{name: v, parameter: 1, type: uint8, period: 10ms}]"), false, "Raise burst"},
+		{oneSlave("variables: [{name: v, parameter: 1, type: string, period: 100ms}]"), false, "Give d/v a size"},
 		{oneSlave(pushed + "}]"), true, "d/v is pushed and has no period"},
 		{oneSlave(pushed + ", period: 80ms}]"), true, "has no bound"},
 		{oneSlave(pushed + ", period: 10ms}]"), false, "pushes more than its link can carry"},
@@ -182,5 +182,22 @@ func TestBurstMultipliesThePayloadRate(t *testing.T) {
 		if !slices.IsSorted(rates) || rates[2] < 20*rates[0] {
 			t.Errorf("%s: %.0f", typ, rates)
 		}
+	}
+}
+
+func TestNoRequestStraysBeyondItsJitter(t *testing.T) {
+	s := newPaperSlave()
+	s.values[1] = []byte{0x11, 1}
+	r := newRig(t, "wake_margin: 0s\n"+oneSlave(plantNode), s)
+	var offsets []time.Duration
+	s.answer = func(m paperMessage) {
+		offsets = append(offsets, time.Duration(r.now)-time.Duration(len(offsets))*100*time.Millisecond)
+		s.post(s.usualAnswer(m))
+	}
+	r.run(time.Second)
+	offsets = nil
+	r.run(5 * time.Second)
+	if seen, bound := slices.Max(offsets)-slices.Min(offsets), r.plan.Prove()[0].Bounds[0].Jitter; seen == 0 || seen > bound {
+		t.Errorf("jitter %v, bound %v", seen, bound)
 	}
 }

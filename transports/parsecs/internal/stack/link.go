@@ -15,6 +15,7 @@ type link struct {
 
 	heardAt   Time // the end of the latest sound frame
 	damagedAt Time // the end of the latest bytes that were neither that nor neutral
+	skippedAt Time // the start of the latest data frame whose SEQ was not the next
 	busyUntil Time // the end of the latest data frame, which may still be coming
 
 	flight      flight
@@ -158,6 +159,9 @@ func (l *link) accept(f frame, began Time) {
 	if bytes.Equal(f, l.last.frame) && (f.seq() != 0 || began-l.last.ended() < l.RestartWait) {
 		l.count(RepeatDropped)
 		return
+	}
+	if len(l.last.frame) > 0 && f.seq() != l.last.frame.seq()+1 {
+		l.skippedAt = began
 	}
 	l.last.set(f, began)
 	l.inbox.put(f, began)

@@ -219,6 +219,9 @@ func (s *Stack) HeardAt() Time { return s.link.heardAt }
 // DamagedAt returns when something last came that could not be used.
 func (s *Stack) DamagedAt() Time { return s.link.damagedAt }
 
+// SkippedAt returns when the peer's SEQ last showed that a frame was lost, or that it had restarted.
+func (s *Stack) SkippedAt() Time { return s.link.skippedAt }
+
 // BusyUntil returns how long the peer can be taken to be sending a message.
 func (s *Stack) BusyUntil() Time {
 	if s.assembly.got > 0 {
