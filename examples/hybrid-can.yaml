@@ -11,6 +11,7 @@
 #
 # docs/can-schedule.md explains each setting.
 name: filler
+broker: {commands: true}
 
 buses:
   - name: cell
@@ -22,6 +23,7 @@ buses:
       # SCHED_FIFO and a real controller, start from the defaults, 500us and 2ms.
       precision: 30ms
       wake_margin: 140ms
+      masters: [scale, pump]   # they take turns to give the time
       hard_frames:
         - {id: 0x181, deadline: 300ms, copies: 2}    # twice in one slot
         - {id: 0x182, copies: 2, redundancy: slots}  # in two slots
