@@ -17,6 +17,7 @@ import (
 	"net"
 	"path/filepath"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
@@ -51,6 +52,11 @@ type Broker struct {
 	options  *server.Options
 	server   *server.Server
 	door     *door // nil if MQTT is off
+
+	// streams is the broker's own client, for looking after the streams.
+	streams     jetstream.JetStream
+	renewing    sync.WaitGroup
+	endRenewing context.CancelFunc
 }
 
 // Start runs the broker of config.Broker, and returns once clients can connect.
@@ -92,6 +98,9 @@ func (b *Broker) start() (err error) {
 	if err := b.createStreams(); err != nil {
 		return err
 	}
+	ctx, cancel := context.WithCancel(context.Background())
+	b.endRenewing = cancel
+	b.renewing.Go(func() { b.keepRenewing(ctx) })
 	if b.door != nil {
 		b.door.open(b.innerAddress())
 	}
@@ -154,15 +163,12 @@ func (b *Broker) innerAddress() string {
 	return net.JoinHostPort(loopback, strconv.Itoa(b.options.MQTT.Port))
 }
 
-// retainedPrefix starts the subject under which the server stores a retained message.
-const retainedPrefix = "$MQTT.rmsgs."
-
 // mqttStreams are the server's own streams for MQTT, with a bound on each.
 var mqttStreams = []jetstream.StreamConfig{
 	{Name: "$MQTT_sess", Subjects: []string{"$MQTT.sess.>"}, MaxMsgsPerSubject: 1, MaxBytes: 4 << 20},
-	{Name: "$MQTT_msgs", Subjects: []string{"$MQTT.msgs.>"}, Retention: jetstream.InterestPolicy, MaxBytes: 32 << 20},
+	{Name: "$MQTT_msgs", Subjects: []string{"$MQTT.msgs.>"}, Retention: jetstream.InterestPolicy, MaxBytes: 32 << 20, MaxAge: time.Hour},
 	{Name: "$MQTT_out", Subjects: []string{"$MQTT.out.>"}, Retention: jetstream.InterestPolicy, MaxBytes: 4 << 20},
-	{Name: "$MQTT_rmsgs", Subjects: []string{retainedPrefix + ">"}, MaxMsgsPerSubject: 1, MaxBytes: 192 << 20},
+	{Name: retainedStream, Subjects: []string{retainedPrefix + ">"}, MaxMsgsPerSubject: 1, MaxBytes: 192 << 20},
 	{
 		Name: "$MQTT_qos2in", Subjects: []string{"$MQTT.qos2.in.>"}, MaxMsgsPerSubject: 1, MaxBytes: 16 << 20,
 		Discard: jetstream.DiscardNew, DiscardNewPerSubject: true,
@@ -174,16 +180,15 @@ func (b *Broker) createStreams() error {
 	if err != nil {
 		return err
 	}
-	defer client.Close()
-	streams, err := jetstream.New(client)
-	if err != nil {
+	if b.streams, err = jetstream.New(client); err != nil {
+		client.Close()
 		return err
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), startTimeout)
 	defer cancel()
 	for _, stream := range mqttStreams {
 		stream.Storage = jetstream.MemoryStorage
-		if _, err := streams.CreateStream(ctx, stream); err != nil {
+		if _, err := b.streams.CreateStream(ctx, stream); err != nil {
 			return fmt.Errorf("creating the stream %s: %w", stream.Name, err)
 		}
 	}
@@ -192,6 +197,13 @@ func (b *Broker) createStreams() error {
 
 // Close disconnects every client and stops the broker.
 func (b *Broker) Close() {
+	if b.endRenewing != nil {
+		b.endRenewing()
+		b.renewing.Wait()
+	}
+	if b.streams != nil {
+		b.streams.Conn().Close()
+	}
 	if b.server != nil {
 		b.server.Shutdown()
 		b.server.WaitForShutdown()

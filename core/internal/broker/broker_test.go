@@ -1,15 +1,18 @@
-package broker_test
+package broker
 
 import (
 	"cmp"
+	"io"
 	"io/fs"
 	"net"
 	"path/filepath"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/core/internal/broker"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/dial"
 	st "github.com/fieldbridge/fieldbridge/core/internal/uplink/sessiontest"
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
@@ -17,7 +20,7 @@ import (
 type fixture struct {
 	st.Gateway
 	config     *core.Config
-	broker     *broker.Broker
+	broker     *Broker
 	mqtt, nats string
 }
 
@@ -27,7 +30,7 @@ func start(t *testing.T, settings core.Broker) *fixture {
 	settings.MQTT, settings.NATS = cmp.Or(settings.MQTT, testenv.FreeAddress(t)), cmp.Or(settings.NATS, testenv.FreeAddress(t))
 	f.config.Broker, f.mqtt, f.nats = &settings, "mqtt://"+settings.MQTT, "nats://"+settings.NATS
 	var err error
-	if f.broker, err = broker.Start(f.config, f.Logger()); err != nil {
+	if f.broker, err = Start(f.config, f.Logger()); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(f.broker.Close)
@@ -135,10 +138,10 @@ func TestPortInUseIsNamedAndLeavesNothingOpen(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		_, err = broker.Start(config, new(st.Gateway).Logger())
+		_, err = Start(config, new(st.Gateway).Logger())
 		st.WantText(t, err, address, "in use", "broker."+key)
 		other.Close()
-		b, err := broker.Start(config, new(st.Gateway).Logger())
+		b, err := Start(config, new(st.Gateway).Logger())
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -153,4 +156,73 @@ func TestSessionNoticesThatTheBrokerStopped(t *testing.T) {
 	if st.AwaitLost(t, session) == nil {
 		t.Error("lost without a cause")
 	}
+}
+
+func TestOldRetainedMessagesAreRenewedUnseen(t *testing.T) {
+	f := start(t, core.Broker{Commands: true})
+	watcher := testenv.Subscribe(t, f.mqtt, st.Prefix+"#")
+	session := f.open(t)
+	watcher.Await(st.Prefix+"catalog", 1)
+	watcher.Retain(st.Prefix+"set/room/valve", "1")
+	st.Deliver(t, session, st.Samples("room/constant", 1, 1))
+	for round := range 2 {
+		st.Deliver(t, session, st.Samples("room/t", 1+round*200, 200+round*200))
+		if err := f.broker.renewRetained(t.Context(), 50); err != nil {
+			t.Fatal(err)
+		}
+	}
+	stream, err := f.broker.streams.Stream(t.Context(), retainedStream)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if state := stream.CachedInfo().State; state.Msgs != 5 || state.NumDeleted > 60 {
+		t.Errorf("the stream is %+v", state)
+	}
+	late := testenv.Subscribe(t, f.mqtt, st.Prefix+"data/#")
+	late.AwaitText(st.Prefix+"data/room/constant", `"seq":1,`)
+	late.AwaitText(st.Prefix+"data/room/t", `"seq":400,`)
+	watcher.Publish(st.Prefix+"set/room/valve", "1")
+	watcher.AwaitText(st.Prefix+"result/room/valve", `"ok"`)
+	st.WantSequence(t, watcher.Messages(st.Prefix+"data/room/constant"), 1)
+}
+
+func TestLoginAndTLS(t *testing.T) {
+	authority := testenv.NewAuthority(t)
+	cert, key := authority.Issue("127.0.0.1", time.Hour)
+	f := start(t, core.Broker{Login: core.Login{User: "op", PasswordFile: testenv.File(t, "s3cret\n")}, TLS: &core.BrokerTLS{Cert: cert, Key: key}})
+	st.Deliver(t, f.open(t), st.Samples("room/t", 1, 1))
+	for _, url := range []string{"mqtts://" + f.config.Broker.MQTT, "tls://" + f.config.Broker.NATS} {
+		other := &core.Config{Name: "other", Root: "r"}
+		dialAs := func(login core.Login) uplink.Dialer {
+			return dial.For(other, &core.Uplink{URL: url, Login: login, TLS: &core.TLS{CA: authority.File}}, new(st.Gateway), f.Logger())
+		}
+		st.Deliver(t, st.Open(t, dialAs(core.Login{User: "op", Password: "s3cret"})), st.Samples("room/t", 1, 1))
+		for _, login := range []core.Login{{}, {User: "op", Password: "s3cret2"}} {
+			_, err := dialAs(login)(t.Context())
+			st.WantText(t, err, "password")
+		}
+	}
+	if strings.Contains(f.Log(), "s3cret") {
+		t.Errorf("a password is in the log: %s", f.Log())
+	}
+}
+
+func TestEarlyClientWaitsForTheStreams(t *testing.T) {
+	address := testenv.FreeAddress(t)
+	answer := make(chan []byte)
+	go func() {
+		for t.Context().Err() == nil {
+			if conn, err := net.Dial("tcp", address); err == nil {
+				_, _ = conn.Write([]byte("\x10\x0d\x00\x04MQTT\x04\x02\x00\x00\x00\x01a"))
+				connack := make([]byte, 4)
+				_, _ = io.ReadFull(conn, connack)
+				conn.Close()
+				answer <- connack
+				return
+			}
+			time.Sleep(time.Millisecond)
+		}
+	}()
+	start(t, core.Broker{MQTT: address})
+	st.WantText(t, <-answer, "\x20\x02\x00\x00")
 }

@@ -17,10 +17,11 @@ import (
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
 
+const groups, window = 40, 4
+
 // BenchmarkSend reports a session's rate as a multiple of the bare client's, which sends
 // ready-made payloads one to a message. Each keeps four groups unconfirmed.
 func BenchmarkSend(b *testing.B) {
-	const groups, window = 40, 4
 	for _, c := range []struct {
 		protocol, format string
 		group            int
@@ -65,11 +66,14 @@ func bareSender(client *testenv.Client, samples []sample.Sample) func() (uplink.
 		topics = append(topics, st.Prefix+"data/"+s.Path)
 		subjects = append(subjects, strings.ReplaceAll(st.Prefix+"data/"+s.Path, "/", "."))
 	}
-	payload := samples[0].AppendJSON(nil)
+	payload, sends := samples[0].AppendJSON(nil), 0
 	return func() (uplink.Receipt, error) {
 		if client.NATS != nil {
 			for _, subject := range subjects {
 				_ = client.NATS.Publish(subject, payload)
+			}
+			if sends++; sends%groups == 0 { // it waits only at the end
+				return func(context.Context) error { return client.NATS.Flush() }, nil
 			}
 			return func(context.Context) error { return nil }, nil
 		}

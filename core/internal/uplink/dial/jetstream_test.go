@@ -44,6 +44,15 @@ func TestJetStreamStoresARepeatOnce(t *testing.T) {
 	}
 }
 
+func TestBucketEndsOnTheLatestAfterARegroupedRepeat(t *testing.T) {
+	f, api := newStreamFixture(t, core.JetStream{Bucket: "latest"})
+	session := f.open()
+	for _, group := range [][2]int{{1, 5}, {6, 9}, {1, 7}, {8, 9}} {
+		st.Deliver(t, session, st.Samples("room/t", group[0], group[1]))
+	}
+	st.WantText(t, must(must(api.KeyValue(t.Context(), "latest")).Get(t.Context(), "line1.room.t")).Value(), `"seq":9`)
+}
+
 func TestJetStreamUsesTheStreamThatExists(t *testing.T) {
 	f, api := newStreamFixture(t, core.JetStream{})
 	fleet := must(api.CreateStream(t.Context(), jetstream.StreamConfig{

@@ -131,7 +131,7 @@ func (s *stream) send(ctx context.Context, encoder *carrier.Encoder, samples []s
 	}
 	f := &flight{confirmed: make(chan struct{})}
 	err := encoder.Encode(samples, func(subject string, payload []byte, single *sample.Sample) error {
-		return s.publish(f, subject, payload, single)
+		return s.publish(f, subject, payload, natsgo.Header{jetstream.MsgIDHeader: {messageID(subject, payload, single)}})
 	})
 	if err == nil && s.keyPrefix != "" {
 		err = s.putLatest(f, encoder, samples)
@@ -160,12 +160,10 @@ func (s *stream) awaitOverdue(ctx context.Context) error {
 	return nil
 }
 
-func (s *stream) publish(f *flight, subject string, payload []byte, single *sample.Sample) error {
+func (s *stream) publish(f *flight, subject string, payload []byte, header natsgo.Header) error {
 	s.conn.count(payload)
-	future, err := s.api.PublishMsgAsync(&natsgo.Msg{
-		Subject: subject, Data: bytes.Clone(payload),
-		Header: natsgo.Header{jetstream.MsgIDHeader: {messageID(subject, payload, single)}},
-	}, jetstream.WithRetryAttempts(0)) // a retry would overtake
+	message := &natsgo.Msg{Subject: subject, Data: bytes.Clone(payload), Header: header}
+	future, err := s.api.PublishMsgAsync(message, jetstream.WithRetryAttempts(0)) // a retry would overtake
 	if err != nil {
 		return s.conn.fail(err)
 	}
@@ -185,12 +183,14 @@ func messageID(subject string, payload []byte, single *sample.Sample) string {
 	return hex.EncodeToString(sum[:16])
 }
 
+// putLatest gives its messages no id. Samples that are sent again may be grouped
+// anew, and the last put would be dropped as a repeat after an older one was stored.
 func (s *stream) putLatest(f *flight, encoder *carrier.Encoder, samples []sample.Sample) error {
 	seen := map[string]bool{}
 	for i := len(samples) - 1; i >= 0; i-- {
 		if one := &samples[i]; !seen[one.Path] {
 			seen[one.Path] = true
-			if err := s.publish(f, s.keyPrefix+bucketKey(s.conn.route.Config.Name+"/"+one.Path), encoder.Single(one), one); err != nil {
+			if err := s.publish(f, s.keyPrefix+bucketKey(s.conn.route.Config.Name+"/"+one.Path), encoder.Single(one), nil); err != nil {
 				return err
 			}
 		}

@@ -1,0 +1,116 @@
+package broker
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"strconv"
+	"strings"
+	"time"
+
+	natsgo "github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/nats"
+)
+
+// The server stores each retained message in this stream, under this prefix and its subject.
+const (
+	retainedStream = "$MQTT_rmsgs"
+	retainedPrefix = "$MQTT.rmsgs."
+)
+
+const (
+	renewInterval = 10 * time.Second
+	// renewSpan is how many later messages a retained one may fall behind.
+	renewSpan = 1 << 20
+)
+
+func (b *Broker) keepRenewing(ctx context.Context) {
+	ticker := time.NewTicker(renewInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			if err := b.renewRetained(ctx, renewSpan); err != nil && ctx.Err() == nil {
+				b.log.Debug().Err(err).Msg("old retained messages will be renewed at the next try")
+			}
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// renewRetained moves old retained messages to the end of their stream, unseen by subscribers.
+//
+// A stream keeps a bit for each message deleted since its oldest, and walks over
+// them all when that one goes. The catalog or a value that never changes would
+// make that grow by a bit a sample for as long as the gateway runs.
+func (b *Broker) renewRetained(ctx context.Context, span uint64) error {
+	stream, err := b.streams.Stream(ctx, retainedStream)
+	if err != nil {
+		return err
+	}
+	state := stream.CachedInfo().State
+	span = max(span, 8*state.Msgs) // so that renewing stays a small part of the traffic
+	for next := state.FirstSeq; next+span < state.LastSeq; {
+		old, err := stream.GetMsg(ctx, next, jetstream.WithGetMsgSubject(">"))
+		if err != nil || old.Sequence+span >= state.LastSeq {
+			return err
+		}
+		next = old.Sequence + 1
+		if len(old.Data) == 0 {
+			continue // it marks a deletion, and is about to go
+		}
+		_, err = b.streams.Publish(ctx, old.Subject, withoutHeaders(old), jetstream.WithExpectLastSequencePerSubject(old.Sequence))
+		if replaced := errors.Is(err, jetstream.ErrKeyExists); err != nil && !replaced {
+			return err
+		}
+	}
+	return nil
+}
+
+// withoutHeaders returns a stored retained message in the server's other format, JSON.
+// The server does not read its own headers back as a client library writes them.
+func withoutHeaders(stored *jetstream.RawStreamMsg) []byte {
+	flags, err := strconv.ParseUint(stored.Header.Get("Nmqtt-RFlags"), 16, 8)
+	if err != nil {
+		return stored.Data // it has been renewed before
+	}
+	payload, _ := json.Marshal(struct {
+		Message []byte `json:"msg"`
+		Flags   uint64 `json:"flags"`
+	}{stored.Data, flags})
+	return payload
+}
+
+// screenRetained refuses commands that an MQTT client published with the retain flag.
+// A NATS subscriber never sees the flag, but it can watch the server store the
+// message, which the server finishes before it delivers it.
+func screenRetained(topics carrier.Topics) nats.Screen {
+	const mostPending = 4 * maxConnections
+	stored := map[string][]byte{}
+	screen := nats.Screen{Check: func(m *natsgo.Msg) (drop bool, refusal string) {
+		if subject, ok := strings.CutPrefix(m.Subject, retainedPrefix); ok {
+			if len(stored) >= mostPending { // a client has one at a time, so these were never delivered
+				clear(stored)
+			}
+			if renewal := m.Header.Get(jetstream.ExpectedLastSubjSeqHeader) != ""; !renewal {
+				stored[subject] = m.Data
+			}
+			return true, ""
+		}
+		payload, ok := stored[m.Subject]
+		if !ok || m.Header.Get("Nmqtt-Pub") == "" || !bytes.Equal(payload, m.Data) {
+			return false, ""
+		}
+		delete(stored, m.Subject)
+		return len(m.Data) == 0, carrier.RefusalRetained // an empty one clears the topic
+	}}
+	for _, op := range carrier.Ops {
+		screen.Subjects = append(screen.Subjects, retainedPrefix+topics.Of(op.String()+"/>"))
+	}
+	return screen
+}
