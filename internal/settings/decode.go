@@ -20,12 +20,16 @@ type decoder struct {
 
 // errorf returns false, for its caller to pass on.
 func (d *decoder) errorf(node *yaml.Node, format string, args ...any) bool {
-	d.Problems.Errorf(core.Origin{File: d.file, Line: node.Line}, format, args...)
+	d.lineErrorf(node.Line, format, args...)
 	return false
 }
 
+func (d *decoder) lineErrorf(line int, format string, args ...any) {
+	d.add(core.Problem{At: core.Origin{File: d.file, Line: line}, Cause: fmt.Sprintf(format, args...)})
+}
+
 func (d *decoder) value(node *yaml.Node, v reflect.Value, f *field) bool {
-	if len(d.Problems) >= maxProblems {
+	if d.full() {
 		return false
 	}
 	if node.Kind == yaml.AliasNode {

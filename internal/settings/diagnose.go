@@ -9,13 +9,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
-
-func (d *decoder) lineErrorf(line int, format string, args ...any) {
-	d.Problems.Errorf(core.Origin{File: d.file, Line: line}, format, args...)
-}
 
 // checkCharacters finds those that the parser would refuse without a line, or take for part of a key.
 func (d *decoder) checkCharacters(text []byte) bool {
@@ -27,7 +22,7 @@ func (d *decoder) checkCharacters(text []byte) bool {
 			return false
 		}
 		switch {
-		case len(d.Problems) >= maxProblems:
+		case d.full():
 		case bytes.HasPrefix(line, []byte("```")):
 			d.lineErrorf(number, "``` is Markdown, copied with the text; remove this line")
 		case bytes.ContainsRune(line, '\u00a0') && fixedSpace.Match(line):
@@ -47,7 +42,7 @@ func (d *decoder) checkTabs(text []byte) bool {
 	for line := range bytes.Lines(text) {
 		number++
 		indent := line[:len(line)-len(bytes.TrimLeft(line, " \t-"))]
-		if bytes.ContainsRune(indent, '\t') && len(d.Problems) < maxProblems {
+		if bytes.ContainsRune(indent, '\t') && !d.full() {
 			d.lineErrorf(number, "this line is indented with a tab; YAML needs spaces")
 		}
 	}

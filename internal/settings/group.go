@@ -136,7 +136,7 @@ func (d *decoder) setField(fill *filling, i int, e entry) {
 // unknownKey reports a key, and reads on as if the likely one had been typed, so
 // that the slip neither hides mistakes below it nor causes more.
 func (d *decoder) unknownKey(fill *filling, e entry) {
-	if len(d.Problems) >= maxProblems {
+	if d.full() {
 		return
 	}
 	near := nearest(e.name, fill.keys)
@@ -171,7 +171,7 @@ func (d *decoder) finish(fill *filling) {
 			continue
 		}
 		if f.required && !slices.Contains(fill.bad, f.key) {
-			d.Problems.Errorf(fill.at.Key(f.key), "%s is missing%s", f.key, hint(f))
+			d.lineErrorf(fill.at.Line, "%s is missing%s", f.key, hint(f))
 			fill.bad = append(fill.bad, f.key)
 		}
 		if f.fallback != nil || f.typ.Kind() == reflect.Struct {

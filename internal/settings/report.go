@@ -10,8 +10,11 @@ import (
 	"github.com/fieldbridge/fieldbridge/core"
 )
 
-// maxProblems is where decoding gives up: a file with more is not a configuration.
-const maxProblems = 1000
+// Where decoding gives up: a file with more is not a configuration.
+const (
+	maxProblems = 1000
+	maxRepeats  = 250_000
+)
 
 // A Report is the outcome of decoding one file.
 type Report struct {
@@ -23,6 +26,8 @@ type Report struct {
 	folder  string           // where relative paths start
 	spoiled map[int][]string // for each line of a group, the group's keys that have no usable value
 	hidden  []hidden
+	seen    map[string]bool
+	repeats int
 }
 
 // hidden is text that no message may repeat.
@@ -68,10 +73,25 @@ func (r *Report) Add(later core.Problems) {
 		}) {
 			continue
 		}
-		r.Problems = append(r.Problems, r.redact(problem))
+		r.add(r.redact(problem))
 	}
-	r.Problems = distinct(r.Problems)
 }
+
+// add drops repeats, which come from an anchor that is used more than once.
+func (r *Report) add(problem core.Problem) {
+	text := problem.String()
+	if r.seen[text] {
+		r.repeats++
+		return
+	}
+	if r.seen == nil {
+		r.seen = map[string]bool{}
+	}
+	r.seen[text] = true
+	r.Problems = append(r.Problems, problem)
+}
+
+func (r *Report) full() bool { return len(r.Problems) >= maxProblems || r.repeats >= maxRepeats }
 
 func (r *Report) redact(problem core.Problem) core.Problem {
 	const telling = 4 // Away from its own line, a shorter text is more likely a coincidence.
@@ -107,15 +127,4 @@ func replaceWord(text, word, with string) string {
 		text = after
 	}
 	return result.String() + text
-}
-
-// distinct drops repeats, which come from an anchor that is used more than once.
-func distinct(problems core.Problems) core.Problems {
-	seen := map[string]bool{}
-	return slices.DeleteFunc(problems, func(problem core.Problem) bool {
-		text := problem.String()
-		repeat := seen[text]
-		seen[text] = true
-		return repeat
-	})
 }

@@ -94,7 +94,7 @@ func wholeNumber(text string) (*big.Int, bool) {
 	if len(text) > longest {
 		return nil, false
 	}
-	if digits := strings.TrimLeft(text, "+-"); len(digits) > 2 && digits[0] == '0' && strings.Contains("xXoObB", digits[1:2]) {
+	if digits := strings.TrimLeft(text, "+-"); len(digits) > 2 && digits[0] == '0' && strings.ContainsAny(digits[1:2], "xXoObB") {
 		return new(big.Int).SetString(text, 0)
 	}
 	text = strings.ReplaceAll(text, "_", "")

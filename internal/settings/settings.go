@@ -49,11 +49,10 @@ func Decode(path string, data []byte, into any, unions ...Union) *Report {
 	if root := d.parse(userfile.Text(data)); root != nil {
 		d.Filled = d.value(root, reflect.ValueOf(into).Elem(), &field{key: "the file"})
 	}
-	if len(d.Problems) >= maxProblems {
-		d.Problems.Errorf(core.Origin{File: path}, "stopped looking after %d mistakes", maxProblems)
+	if d.full() {
+		d.Problems.Errorf(core.Origin{File: path}, "stopped looking after %d mistakes", len(d.Problems)+d.repeats)
 		d.Filled = false
 	}
-	d.Problems = distinct(d.Problems)
 	return d.Report
 }
 

@@ -139,7 +139,7 @@ var mistakes = map[string]string{
 	"flag: no\n\nFlag: no":              `3: duplicate key "flag": it is already set on line 1`,
 	"perido: 1s":                        `1: unknown key "perido"; did you mean "period"?`,
 	"colour: red":                       `1: unknown key "colour"; the keys here are text, name,`,
-	"items:\n- nmae: a":                 `2: unknown key "nmae"; did you mean "name"?`,
+	"items:\n- namr: a":                 `2: unknown key "namr"; did you mean "name"?`,
 	"items:\n- days: 1":                 "2: name is missing",
 	"items:\n-\n- name: a":              "2: items has an empty entry",
 	"items:\n  name: a":                 "2: items takes a list",
@@ -186,6 +186,13 @@ func TestAMisspeltKeyHidesNothingBelowIt(t *testing.T) {
 	}
 }
 
+func TestAMistakeInATemplateCountsOnce(t *testing.T) {
+	_, report := decodeSample("x-a: &a {name: a, days: x}\nitems:\n" + strings.Repeat("- *a\n", 2*maxProblems))
+	if len(report.Problems) != 1 {
+		t.Errorf("%.300s", listed(report.Problems))
+	}
+}
+
 func TestLimits(t *testing.T) {
 	bomb := "x-0: &a0 [a, a]\n"
 	for i := range 25 {
@@ -195,7 +202,8 @@ func TestLimits(t *testing.T) {
 		bomb:                             "with its aliases expanded",
 		strings.Repeat("#", maxSize+1):   "larger than the limit",
 		strings.Repeat("[,", maxEntries): "lines, commas and brackets",
-		"items: [" + strings.Repeat("{},", 2*maxProblems) + "]": "stopped looking",
+		"x-a: &a " + strings.Repeat("a", 1<<20) + "\nx-b: [" + strings.Repeat("*a,", 99) + "]": "with its aliases expanded",
+		"items:\n" + strings.Repeat("- {}\n", 2*maxProblems):                                   "stopped looking",
 	} {
 		if _, report := decodeSample(text); report.Filled || !strings.Contains(listed(report.Problems), want) {
 			t.Errorf("%.40q gives %.200s, want %q", text, listed(report.Problems), want)

@@ -16,6 +16,8 @@ const (
 	maxDepth   = 32
 	maxEntries = 1_000_000 // lines, commas and opening brackets, which bound the parser's memory
 	maxValues  = 2_000_000 // keys, values, lists and groups, with every alias expanded
+
+	textPerValue = 32 // Longer text counts as several values.
 )
 
 // parse returns the file's one document, or nil.
@@ -73,7 +75,7 @@ type extent struct{ values, depth int }
 
 // measure holds a node to the limits. It visits each node once, however often it is aliased.
 func (d *decoder) measure(node *yaml.Node, depth int, anchors map[*yaml.Node]extent) (extent, bool) {
-	size := extent{values: 1, depth: 1}
+	size := extent{values: 1 + len(node.Value)/textPerValue, depth: 1}
 	if node.Kind == yaml.AliasNode {
 		var whole bool
 		if size, whole = anchors[node.Alias]; !whole {

@@ -14,6 +14,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
@@ -137,7 +138,7 @@ func (r *reader) withinLimits(line int, problems *core.Problems) bool {
 
 func looksLikeDBC(text string) bool {
 	for s := range statements(text) {
-		if keywords[s.keyword] {
+		if keywords[s.keyword] && strings.HasSuffix(s.keyword, "_") || s.keyword == "VERSION" && s.token(0).kind == quoted {
 			return true
 		}
 	}

@@ -229,7 +229,13 @@ func TestMetadataHoweverTheFileWasSaved(t *testing.T) {
 }
 
 func TestWhatIsRefused(t *testing.T) {
+	table := pump + "\n" + strings.Repeat(dbcText(flow), 300) + "VAL_ 1 a"
+	for i := range maxTexts/300 + 1 {
+		table += fmt.Sprintf(` %d ""`, i)
+	}
 	for text, cause := range map[string]string{
+		table:                      "names of values",
+		"version: 2":               "not a DBC file",
 		"":                         "not a DBC file",
 		"(1.000000) can0 123#00\n": "not a DBC file",
 		"<?xml version=\"1.0\"?>\n<a version=\"2\"/>": "not a DBC file",
@@ -278,4 +284,18 @@ func FuzzRead(f *testing.F) {
 			}
 		}
 	})
+}
+
+func BenchmarkRead15000(b *testing.B) {
+	var text strings.Builder
+	for i := range 15_000 {
+		if i%8 == 0 {
+			fmt.Fprintf(&text, "BO_ %d M%[1]d: 8 Node\n", i/8)
+		}
+		fmt.Fprintf(&text, " SG_ s%d : %d|8@1+ (0.1,0) [0|25.5] \"V\" Node\n", i, i%8*8)
+	}
+	b.ReportAllocs()
+	for b.Loop() {
+		read(b, text.String())
+	}
 }

@@ -235,10 +235,10 @@ func closingQuote(text string, mayWrap bool) int {
 }
 
 // swallowsStatements reports whether text ran on to the opening quote of a later
-// statement. A comment may hold lines that look like statements, but then its own ends with it.
+// statement. A comment may hold lines that look like statements, but then a semicolon follows it.
 func swallowsStatements(text, after string) bool {
 	_, later, wraps := strings.Cut(text, "\n")
-	if after = strings.TrimLeft(after, " \t"); !wraps || after == "" || after[0] == ';' || after[0] == '\n' {
+	if after = strings.TrimLeft(after, " \t"); !wraps || after == "" || after[0] == ';' {
 		return false
 	}
 	for line := range strings.Lines(later) {
