@@ -201,7 +201,7 @@ func TestLimits(t *testing.T) {
 	for text, want := range map[string]string{
 		bomb:                             "with its aliases expanded",
 		strings.Repeat("#", maxSize+1):   "larger than the limit",
-		strings.Repeat("[,", maxEntries): "lines, commas and brackets",
+		strings.Repeat("[,", maxEntries): "lines, commas, dashes",
 		"x-a: &a " + strings.Repeat("a", 1<<20) + "\nx-b: [" + strings.Repeat("*a,", 99) + "]": "with its aliases expanded",
 		"items:\n" + strings.Repeat("- {}\n", 2*maxProblems):                                   "stopped looking",
 	} {

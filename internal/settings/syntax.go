@@ -14,7 +14,7 @@ import (
 const (
 	maxSize    = 8 << 20
 	maxDepth   = 32
-	maxEntries = 1_000_000 // lines, commas and opening brackets, which bound the parser's memory
+	maxEntries = 1_000_000 // lines, commas, dashes and opening brackets, which bound the parser's memory
 	maxValues  = 2_000_000 // keys, values, lists and groups, with every alias expanded
 
 	textPerValue = 32 // Longer text counts as several values.
@@ -24,15 +24,15 @@ const (
 func (d *decoder) parse(text []byte) *yaml.Node {
 	whole := core.Origin{File: d.file}
 	entries := 0
-	for _, mark := range []byte("\n,[{") {
-		entries += bytes.Count(text, []byte{mark})
+	for _, mark := range []string{"\n", ",", "[", "{", "- ", "? "} {
+		entries += bytes.Count(text, []byte(mark))
 	}
 	switch {
 	case len(text) > maxSize:
 		d.Problems.Errorf(whole, "the file is larger than the limit of %dMB", maxSize>>20)
 		return nil
 	case entries > maxEntries:
-		d.Problems.Errorf(whole, "the file has more than the limit of %d lines, commas and brackets", maxEntries)
+		d.Problems.Errorf(whole, "the file has more than the limit of %d lines, commas, dashes and brackets", maxEntries)
 		return nil
 	case !d.checkCharacters(text):
 		return nil
