@@ -24,6 +24,7 @@
 //	oneof:"rm edf"      the keywords allowed, in any letter case
 //	is:"name"           text that must pass CheckName
 //	is:"path"           a file, or scheme://file, relative to the configuration's folder
+//	is:"endpoint"       like path, but only for scheme://file, so that can0 stays can0
 //	is:"secret"         text that no message may repeat
 //
 // Embedded structs add their keys to the outer one. A pointer is nil when its
