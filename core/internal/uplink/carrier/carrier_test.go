@@ -27,7 +27,7 @@ func TestEncodingAllocatesNothing(t *testing.T) {
 		route, _ := newRoute(core.Uplink{Format: format})
 		encoder, samples := route.NewEncoder(route.Topics("."), 1<<20), st.Samples("room/t", 1, 100)
 		var topic string
-		emit := func(got string, _ []byte, _ *sample.Sample) error {
+		var emit carrier.Emit = func(got string, _ []byte, _ *sample.Sample) error {
 			topic = got
 			return nil
 		}

@@ -34,8 +34,8 @@ func (f *fixture) openImpatient() (session uplink.Session) {
 	return session
 }
 
-func text(path string, seq, size int) []sample.Sample {
-	samples := st.Samples(path, seq, seq)
+func text(seq, size int) []sample.Sample {
+	samples := st.Samples("room/t", seq, seq)
 	samples[0].Value = core.StringValue(bytes.Repeat([]byte{'x'}, size))
 	return samples
 }
@@ -71,7 +71,7 @@ func TestSendToAPeerThatStoppedReadingEndsWithItsContext(t *testing.T) {
 		f.broker.Freeze()
 		ctx, cancel := context.WithTimeout(t.Context(), 500*time.Millisecond)
 		defer cancel()
-		samples, sent := text("room/t", 1, 4000), 0
+		samples, sent := text(1, 4000), 0
 		var err error
 		for ; err == nil && sent < 50_000; sent++ {
 			_, err = session.Send(ctx, samples)
@@ -252,7 +252,7 @@ func TestSessionsLeaveNoGoroutine(t *testing.T) {
 		f.broker.Kill()
 		<-done
 		session.Close(t.Context())
-		f.settings.URL = strings.Replace(f.broker.URL, f.broker.Address, rudeServer(t), 1)
+		f.settings.URL = strings.Replace(f.broker.URL, f.broker.Address, rudeServer(), 1)
 		if _, err := f.dialer()(t.Context()); err == nil {
 			t.Error("connected to a server that hangs up")
 		}
@@ -261,7 +261,7 @@ func TestSessionsLeaveNoGoroutine(t *testing.T) {
 }
 
 // rudeServer returns an address that takes one connection, and closes it.
-func rudeServer(t *testing.T) string {
+func rudeServer() string {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() {
 		defer listener.Close()

@@ -59,7 +59,7 @@ func TestJetStreamUsesTheStreamThatExists(t *testing.T) {
 		Name: "FLEET", Subjects: []string{"fieldbridge.*.data.>"}, MaxMsgSize: 1024, MaxMsgs: 2, Discard: jetstream.DiscardNew,
 	}))
 	session := f.open()
-	st.Deliver(t, session, append(st.Samples("room/t", 1, 1), text("room/t", 2, 1000)...))
+	st.Deliver(t, session, append(st.Samples("room/t", 1, 1), text(2, 1000)...))
 	st.WantText(t, must(fleet.GetMsg(t.Context(), 2)).Data, "too large")
 	st.WantText(t, st.Try(t.Context(), session, st.Samples("room/t", 3, 3)), "did not store", "maximum messages")
 

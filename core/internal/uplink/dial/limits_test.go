@@ -31,7 +31,7 @@ func TestBatchesKeepTheirBoundsAndOneBoot(t *testing.T) {
 	onBoth(t, func(t *testing.T, f *fixture) {
 		f.settings.Format, f.settings.Batch = "batch", core.Batch{MaxSamples: 40, MaxSize: 4 << 10}
 		client := f.subscribe("batch")
-		samples := slices.Concat(st.Samples("room/t", 1, 50), text("room/t", 51, 3500), st.Samples("room/t", 52, 60))
+		samples := slices.Concat(st.Samples("room/t", 1, 50), text(51, 3500), st.Samples("room/t", 52, 60))
 		samples[59].Boot = "later"
 		st.Deliver(t, f.open(), samples)
 		client.AwaitText("#", "later")
@@ -105,7 +105,7 @@ func TestValueThatNeverFitsTurnsBadAndBlocksNothing(t *testing.T) {
 	for _, broker := range []*testenv.Broker{testenv.Mosquitto(t, "max_packet_size 2000"), testenv.NATS(t, "max_payload: 2000")} {
 		f := newFixture(t, broker)
 		dialer, client := f.dialer(), f.subscribe("data/#")
-		samples := append(text("room/t", 1, 4000), st.Samples("room/t", 2, 2)...)
+		samples := append(text(1, 4000), st.Samples("room/t", 2, 2)...)
 		testenv.Eventually(t, "delivery", func() bool {
 			session := st.Open(t, dialer)
 			defer session.Close(t.Context())

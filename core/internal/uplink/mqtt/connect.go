@@ -133,7 +133,7 @@ func open(ctx context.Context, access *carrier.Access, timeout time.Duration) (n
 func openWebSocket(ctx context.Context, access *carrier.Access, timeout time.Duration) (net.Conn, error) {
 	opened, failed := make(chan net.Conn), make(chan error, 1)
 	go func() {
-		conn, err := paho.NewWebsocket(access.Node.String()+access.Resource, access.TLS, timeout, nil, nil)
+		conn, err := paho.NewWebsocket(access.String()+access.Resource, access.TLS, timeout, nil, nil)
 		if err != nil {
 			failed <- fmt.Errorf("opening the WebSocket: %w", err)
 			return

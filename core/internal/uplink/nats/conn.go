@@ -86,7 +86,7 @@ func connect(ctx context.Context, route *carrier.Route, open Opener, denied *den
 func (c *Conn) options(network net.Conn) natsgo.Options {
 	access := c.access
 	o := natsgo.GetDefaultOptions()
-	o.Url, o.Name, o.Timeout = access.Node.String(), c.route.Uplink.ClientID, c.route.Uplink.Timeout
+	o.Url, o.Name, o.Timeout = access.String(), c.route.Uplink.ClientID, c.route.Uplink.Timeout
 	o.AllowReconnect, o.NoEcho, o.SkipHostLookup, o.IgnoreDiscoveredServers = false, true, true, true
 	o.FlusherTimeout, o.PingInterval = 0, 0 // flush judges the silence
 	o.CustomDialer = &socket{Conn: network, owner: c}
