@@ -26,6 +26,9 @@ func times[N int | int64](n N, d time.Duration) time.Duration {
 	return time.Duration(low)
 }
 
+// product is times for two counts.
+func product(a, b int64) int64 { return int64(times(a, time.Duration(b))) }
+
 // floorDiv returns ⌊a/b⌋ for a ≥ 0 and b > 0.
 func floorDiv(a, b time.Duration) int64 { return int64(a / b) }
 

@@ -12,6 +12,8 @@ import (
 
 const (
 	maxTrials = 24
+	// maxTrialSteps keeps the search quick, and the advice far from the limit of what can be proved.
+	maxTrialSteps = 10_000
 	// longestPeriod is the longest that is worth advising.
 	longestPeriod = 24 * time.Hour
 )
@@ -207,8 +209,8 @@ func (s *search) tasks(p proposal) []Task {
 
 // orderly says that the cycles themselves are no obstacle.
 func (s *search) orderly(p proposal) bool {
-	microcycle, _, provable := cycles(slices.Sorted(slices.Values(p)))
-	return provable && microcycle >= s.longest
+	microcycle, _, steps := cycles(slices.Compact(slices.Sorted(slices.Values(p))))
+	return steps <= maxTrialSteps && microcycle >= s.longest
 }
 
 func (s *search) plausible(p proposal) bool {
@@ -249,5 +251,5 @@ func (s *search) apply(p proposal) *Table {
 			polls[i].Period = p[at]
 		}
 	}
-	return NewTable(polls, s.table.policy, s.table.command)
+	return build(polls, s.table.policy, s.table.command, true)
 }

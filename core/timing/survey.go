@@ -12,6 +12,8 @@ const (
 	pollsPerStep = 16 // neighbours in a lane are far cheaper than a turn of the heaps
 )
 
+func (t *Table) allowedSteps() int { return baseSteps + stepsPerPoll*len(t.polls) }
+
 // A survey is what one walk through a macrocycle found.
 type survey struct {
 	polls  []sighting
@@ -55,7 +57,7 @@ func (w *Walker) fill(start time.Duration, yield func(batch)) {
 }
 
 // surveyOf returns nil if the macrocycle is too long to walk.
-func surveyOf(t *Table) *survey {
+func surveyOf(t *Table, trial bool) *survey {
 	s := &survey{polls: make([]sighting, len(t.polls))}
 	if len(t.lanes) == 0 {
 		s.widest = Unbounded
@@ -64,7 +66,7 @@ func surveyOf(t *Table) *survey {
 	for i := range s.polls {
 		s.polls[i].earliest = Unbounded
 	}
-	steps := baseSteps + stepsPerPoll*len(t.polls)
+	steps := t.allowedSteps()
 	w := t.prover(func(l *lane) {
 		s.missed = true
 		steps -= l.owed / pollsPerStep
@@ -74,21 +76,19 @@ func surveyOf(t *Table) *survey {
 	})
 	repeats := repeatsOf(t.lanes)
 	for now := time.Duration(0); now < t.macrocycle; {
-		slowest := 0
+		if trial && s.missed {
+			return s
+		}
+		w.stirred = 0
 		w.fill(now, func(b batch) {
 			s.sight(b, now)
-			slowest = max(slowest, b.lane.rank)
 			steps -= 1 + len(b.polls)/pollsPerStep
 		})
 		if steps -= len(w.aside); steps < 0 {
 			return nil
 		}
-		if w.owing() {
-			slowest = len(t.lanes) - 1
-		}
 		s.window(now+w.load, w.Due(), t.command)
-		now = w.Due()
-		now += repeats.skip(w, s, now, slowest)
+		now = repeats.skip(w, s, w.Due())
 	}
 	w.advance(t.macrocycle) // whatever is still owed is missed
 	return s
@@ -135,17 +135,20 @@ func (s *survey) commandResponse(t *Table) time.Duration {
 type repeat struct {
 	lanes  int           // how many of the fastest lanes take part
 	length time.Duration // their common multiple
-	since  time.Duration // from when no other lane has had a turn or waited for one
+	since  time.Duration // from when no other lane has been released or served
 }
 
 type repeats []repeat
+
+// roundsWalked counts the round that a slower lane disturbs, and the two after it.
+const roundsWalked = 3
 
 // repeatsOf lists the patterns that are short beside the next slower period.
 func repeatsOf(lanes []lane) repeats {
 	var found repeats
 	length := lanes[0].period
 	for i, l := range lanes {
-		if l.period > times(3, length) {
+		if l.period > times(roundsWalked, length) {
 			found = append(found, repeat{lanes: i, length: length})
 		}
 		length = lcm(length, l.period)
@@ -153,39 +156,39 @@ func repeatsOf(lanes []lane) repeats {
 	return found
 }
 
-// skip moves the walker past rounds that repeat, and returns how far. The
-// microcycle before now involved no lane slower than the one of rank slowest.
-func (all repeats) skip(w *Walker, s *survey, now time.Duration, slowest int) time.Duration {
-	var r *repeat
+// skip moves the walker past rounds that repeat, and returns the time that it reaches.
+func (all repeats) skip(w *Walker, s *survey, now time.Duration) time.Duration {
 	for i := range all {
-		if slowest >= all[i].lanes {
-			all[i].since = now
-		} else if now%all[i].length == 0 && now-all[i].since >= 2*all[i].length {
-			r = &all[i]
+		r := &all[i]
+		if w.stirred >= r.lanes {
+			r.since = now
+		} else if now%r.length == 0 && now-r.since >= 2*r.length {
+			// The leap may end a round of the next longer pattern, which can then leap too.
+			leap := r.leap(w, now)
+			if s.roomy && s.lastEnd > now-r.length {
+				s.lastEnd += leap
+			}
+			now += leap
 		}
 	}
-	if r == nil {
-		return 0
-	}
+	return now
+}
+
+// leap moves the pattern's lanes on by all the rounds that end before a slower lane is released.
+func (r *repeat) leap(w *Walker, now time.Duration) time.Duration {
 	resume := Unbounded
 	for i := r.lanes; i < len(w.lanes); i++ {
 		resume = min(resume, w.lanes[i].deadline)
 	}
+	if w.owing() { // under EDF, a lane that waits moves ahead in the last round before its deadline
+		resume = max(now, resume-r.length)
+	}
 	leap := times(floorDiv(resume-now, r.length), r.length)
-	if leap == 0 {
-		return 0
-	}
-	for i := range r.lanes {
-		w.lanes[i].deadline += leap
-	}
-	heap.Init(&w.releases)
-	if s.roomy && s.lastEnd > now-r.length {
-		s.lastEnd += leap
-	}
-	for i := range all {
-		if all[i].lanes < r.lanes {
-			all[i].since = now + leap
+	if leap > 0 {
+		for i := range r.lanes {
+			w.lanes[i].deadline += leap
 		}
+		heap.Init(&w.releases)
 	}
 	return leap
 }

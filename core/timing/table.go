@@ -2,16 +2,12 @@ package timing
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"time"
 )
 
-// Limits on the macrocycle, beyond which a table is not proved.
-const (
-	maxMacrocycle = 366 * 24 * time.Hour
-	// maxPhases limits how often a period fits into the common multiple of itself and all shorter ones.
-	maxPhases = 10_000
-)
+const maxMacrocycle = 366 * 24 * time.Hour
 
 // An obstacle is why there is no table that meets every deadline.
 type obstacle uint8
@@ -42,10 +38,18 @@ type Table struct {
 	survey                 *survey // nil if the table was not built
 }
 
-// NewTable builds the table of polls by RM or EDF. Each deadline is the period,
-// and a poll without a period is left out. Command is the cost of the longest
-// aperiodic transaction, or zero.
+// NewTable builds the table of polls by EDF, or by RM for any other policy. Each
+// deadline is the period, and a poll without a period is left out. Command is
+// the cost of the longest aperiodic transaction, or zero.
 func NewTable(polls []Task, policy Policy, command time.Duration) *Table {
+	return build(polls, policy, command, false)
+}
+
+// build makes a table. A trial ends at the first miss, and is good only for its verdict after one.
+func build(polls []Task, policy Policy, command time.Duration, trial bool) *Table {
+	if policy != EDF {
+		policy = RM
+	}
 	t := &Table{polls: polls, policy: policy, command: command, lanes: lanesOf(polls)}
 	t.obstacle = t.measure()
 	if t.obstacle == shortMicrocycle || t.obstacle == longMacrocycle {
@@ -54,7 +58,7 @@ func NewTable(polls []Task, policy Policy, command time.Duration) *Table {
 		}
 		return t
 	}
-	t.survey = surveyOf(t)
+	t.survey = surveyOf(t, trial)
 	switch {
 	case t.survey != nil && !t.survey.missed:
 	case exceedsCapacity(t.laneTasks()):
@@ -105,12 +109,12 @@ func (t *Table) measure() obstacle {
 	for i, l := range t.lanes {
 		periods[i] = l.period
 	}
-	var provable bool
-	t.microcycle, t.macrocycle, provable = cycles(periods)
+	var steps int64
+	t.microcycle, t.macrocycle, steps = cycles(periods)
 	switch {
 	case t.longestPoll() > t.microcycle:
 		return shortMicrocycle
-	case !provable:
+	case steps > int64(t.allowedSteps()):
 		return longMacrocycle
 	default:
 		return none
@@ -118,14 +122,20 @@ func (t *Table) measure() obstacle {
 }
 
 // cycles returns the microcycle and macrocycle of periods in rising order, and
-// whether they are within the limits.
-func cycles(periods []time.Duration) (microcycle, macrocycle time.Duration, provable bool) {
-	provable = true
+// about how many steps a survey of them takes.
+func cycles(periods []time.Duration) (microcycle, macrocycle time.Duration, steps int64) {
 	for _, period := range periods {
-		microcycle, macrocycle = gcd(microcycle, period), lcm(cmp.Or(macrocycle, period), period)
-		provable = provable && macrocycle <= maxMacrocycle && floorDiv(macrocycle, period) <= maxPhases
+		shorter := cmp.Or(macrocycle, period)
+		microcycle, macrocycle = gcd(microcycle, period), lcm(shorter, period)
+		// The faster lanes repeat, and are walked for a few rounds after each release of this one.
+		releases := floorDiv(macrocycle, period)
+		rounds := min(floorDiv(macrocycle, shorter), product(roundsWalked, releases))
+		steps = int64(plus(time.Duration(product(rounds, steps)), time.Duration(releases)))
 	}
-	return microcycle, macrocycle, provable
+	if macrocycle > maxMacrocycle {
+		steps = math.MaxInt64
+	}
+	return microcycle, macrocycle, steps
 }
 
 // Feasible says that the table meets every deadline and has room for the longest command.

@@ -27,10 +27,10 @@ type Policy uint8
 
 // The policies.
 const (
-	RM   Policy = iota // rate monotonic: the shortest period
-	EDF                // the earliest deadline
+	FCFS Policy = iota // the oldest request
+	RM                 // rate monotonic: the shortest period
 	DM                 // deadline monotonic: the shortest relative deadline
-	FCFS               // the oldest request
+	EDF                // the earliest deadline
 )
 
 func (p Policy) String() string {
@@ -39,10 +39,10 @@ func (p Policy) String() string {
 		return "EDF"
 	case DM:
 		return "DM"
-	case FCFS:
-		return "FCFS"
-	default:
+	case RM:
 		return "RM"
+	default:
+		return "FCFS"
 	}
 }
 

@@ -24,8 +24,11 @@ type Walker struct {
 	microcycle time.Duration // zero when there is no table to keep to
 	order      func(a, b *lane) bool
 	grace      time.Duration // how far a command may reach past a release
-	proving    bool          // a missed poll is dropped, and changes no order
-	onMiss     func(*lane)
+
+	// While proving, a missed poll is dropped and changes no order.
+	proving bool
+	onMiss  func(*lane)
+	stirred int // the highest rank released or served since the survey last looked
 
 	releases laneHeap // every lane
 	ready    laneHeap // the lanes that owe polls, but for those set aside
@@ -146,7 +149,7 @@ func (w *Walker) release(l *lane, now time.Duration) {
 		w.onMiss(l)
 		l.cursor = 0
 	}
-	l.owed = len(l.polls)
+	l.owed, w.stirred = len(l.polls), max(w.stirred, l.rank)
 }
 
 // fallBehind turns to stride scheduling, which shares the channel in proportion to the rates asked for.
@@ -175,7 +178,7 @@ func (w *Walker) head() *lane {
 // take makes the next n polls of the head lane.
 func (w *Walker) take(l *lane, n int) {
 	w.load = plus(w.load, times(n, l.cost))
-	l.owed -= n
+	l.owed, w.stirred = l.owed-n, max(w.stirred, l.rank)
 	l.cursor = (l.cursor + n) % len(l.polls)
 	if w.behind {
 		w.pass = l.pass

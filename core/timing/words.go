@@ -90,13 +90,20 @@ func changes(was, now []Task) string {
 		}
 		names[e] = append(names[e], name)
 	}
+	withPeriod := map[time.Duration]int{}
 	for i, task := range was {
+		withPeriod[task.Period]++
 		enter(edit{"period", task.Period, now[i].Period}, task.Name)
 		enter(edit{"deadline", task.Deadline, now[i].Deadline}, task.Name)
 	}
 	clauses := make([]string, len(edits))
 	for i, e := range edits {
-		clauses[i] = fmt.Sprintf("the %s of %s from %s to %s", e.key, strings.Join(names[e], ", "), Format(e.from), Format(e.to))
+		const longList = 12
+		if n := len(names[e]); n > longList && e.key == "period" && n == withPeriod[e.from] {
+			clauses[i] = fmt.Sprintf("every period of %s to %s (%s)", Format(e.from), Format(e.to), some(names[e]))
+		} else {
+			clauses[i] = fmt.Sprintf("the %s of %s from %s to %s", e.key, strings.Join(names[e], ", "), Format(e.from), Format(e.to))
+		}
 	}
 	return "Change " + strings.Join(clauses, "; ") + "."
 }

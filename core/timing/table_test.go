@@ -1,0 +1,119 @@
+package timing
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+)
+
+// The survey skips rounds that repeat. Walking every microcycle must find the same.
+func TestSkippingRepeatsChangesNothing(t *testing.T) {
+	skipped := 0
+	seeded(t, 1000, func(random *rand.Rand) {
+		var polls []Task
+		for range 2 + random.IntN(10) {
+			polls = append(polls, Task{Cost: between(random, 1, 6), Period: 10 * pick[time.Duration](random, 1, 2, 3, 4, 25, 30, 100, 600)})
+		}
+		table := NewTable(polls, pick(random, RM, EDF), between(random, 1, 15))
+		if table.survey == nil {
+			return
+		}
+		skipped += len(repeatsOf(table.lanes))
+		plain := survey{polls: slices.Repeat([]sighting{{earliest: Unbounded}}, len(polls))}
+		w := table.prover(func(*lane) { plain.missed = true })
+		for now := time.Duration(0); now < table.macrocycle; now = w.Due() {
+			w.fill(now, func(b batch) { plain.sight(b, now) })
+			plain.window(now+w.load, w.Due(), table.command)
+		}
+		w.advance(table.macrocycle)
+		if want(t, "missed", table.survey.missed, plain.missed); !plain.missed {
+			wantAll(t, "sightings", table.survey.polls, plain.polls...)
+			want(t, "widest window", table.WidestWindow(), plain.widest)
+			want(t, "command response", table.CommandResponse(), plain.commandResponse(table))
+		}
+	})
+	if skipped < 500 {
+		t.Errorf("only %d patterns could be skipped", skipped)
+	}
+}
+
+func TestPeriodsFromAMillisecondToADay(t *testing.T) {
+	table := NewTable(periodic(100*us, ms, 10*ms, 100*ms, time.Second, 10*time.Second, time.Minute, time.Hour, 24*time.Hour), RM, 500*us)
+	proof := table.Proof()
+	want(t, "feasible", proof.Feasible, true)
+	want(t, "latency", table.Latency(), 800*us)
+	want(t, "macrocycle", fact(proof, "macrocycle"), "24h (86400000 microcycles)")
+	want(t, "the timeline is cut", proof.Timeline.Round, 24*time.Hour)
+}
+
+func TestAShorterPollFillsWhatALongerOneLeaves(t *testing.T) {
+	polls := []Task{{Cost: 1, Period: 10}, {Cost: 6, Period: 20}, {Cost: 6, Period: 20}, {Cost: 3, Period: 20}, {Cost: 3, Period: 20}}
+	wantAll(t, "latencies", latencies(NewTable(polls, RM, 0).Proof()), 1, 7, 17, 10, 20)
+}
+
+func TestAdviceIsNearAndPlain(t *testing.T) {
+	for _, test := range []struct {
+		polls   []Task
+		command time.Duration
+		want    []string
+	}{
+		{periodic(20*ms, 100*ms, 101*ms), 0, []string{"is 1ms: too short for A", "Change the period of B from 101ms to 100ms."}},
+		{periodic(20*ms, 10*ms), 0, []string{"200.0%", "Change the period of A from 10ms to 20ms."}},
+		{periodic(20*ms, 20*ms, time.Second), 0, []string{"102.0%", "Change the period of A from 20ms to 40ms."}},
+		{periodic(20*ms, 30*ms), 20 * ms, []string{"widest window is 10ms", "Change the period of A from 30ms to 40ms."}},
+		{periodic(100*us, 997*ms, 1009*ms, 1013*ms, time.Hour), 0, []string{"too long to prove", "A from 997ms to 1s; the period of B from 1.009s to 1s; the period of C from 1.013s to 1s."}},
+		{periodic(8*ms, 10*ms, time.Hour), 0, []string{"no room before the deadline for B", "A from 10ms to 20ms."}},
+		{periodic(ms, slices.Repeat(durations{10 * ms}, 26)...), 0, []string{"Change every period of 10ms to 30ms (A, B, C, D, E and 21 more)."}},
+		{periodic(25*time.Hour, time.Hour), 0, []string{"fewer or shorter"}},
+	} {
+		wantText(t, NewTable(test.polls, RM, test.command).Proof().Advice, test.want...)
+	}
+}
+
+func TestTableAdviceFits(t *testing.T) {
+	seeded(t, 200, func(random *rand.Rand) {
+		var polls []Task
+		for i := range 1 + random.IntN(pick(random, 4, 40)) {
+			period := pick(random, between(random, 1, 2000)*ms, pick(random, 10*ms, 50*ms, 250*ms, time.Second, time.Hour))
+			polls = append(polls, Task{Name: fmt.Sprint("v", i), Cost: between(random, 1, pick[time.Duration](random, 10, 1000)) * 100 * us, Period: period})
+		}
+		policy, command := pick(random, RM, EDF), pick(random, 0, between(random, 1, 100)*ms)
+		proof := NewTable(polls, policy, command).Proof()
+		if proof.Feasible {
+			want(t, "advice without need", len(proof.Advice), 0)
+			return
+		}
+		want(t, "feasible with the periods advised", NewTable(followed(t, polls, proof.Advice), policy, command).Feasible(), true)
+		if strings.Contains(strings.Join(proof.Advice, " "), "set policy") {
+			want(t, "feasible with the other policy", NewTable(polls, RM+EDF-policy, command).Feasible(), true)
+		}
+	})
+}
+
+func TestFormatReadsBack(t *testing.T) {
+	for _, text := range []string{"0s", "97.6us", "20ms", "1.5s", "10s", "1m30s", "10m", "1h", "1h30m", "24h"} {
+		d, _ := time.ParseDuration(text)
+		want(t, "format", Format(d), text)
+	}
+}
+
+func BenchmarkProof(b *testing.B) {
+	for name, period := range map[string]func(i int) time.Duration{
+		"orderly":    func(i int) time.Duration { return durations{250 * ms, time.Second, 3 * time.Second, time.Minute}[i%4] },
+		"overloaded": func(i int) time.Duration { return durations{10 * ms, 30 * ms, time.Second}[i%3] },
+		"all unlike": func(i int) time.Duration { return time.Second + time.Duration(i)*ms },
+	} {
+		polls := make([]Task, 15000)
+		for i := range polls {
+			polls[i] = Task{Name: fmt.Sprint("v", i), Cost: time.Duration(20+i%7) * us, Period: period(i)}
+		}
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				NewTable(polls, RM, ms).Proof()
+			}
+		})
+	}
+}
