@@ -101,7 +101,7 @@ func (g *gateway) vet(config *core.Config) error {
 	}
 	for _, plan := range config.Buses {
 		for _, proof := range plan.Prove() {
-			if plan.Bus.Hard && (!proof.Feasible || len(proof.Void) > 0) {
+			if plan.Bus.Hard && !proof.Holds() {
 				return fmt.Errorf("%s: bus %s is hard, and the timing of %s is not proved (see fieldbridge check): %s",
 					plan.Bus.At.Key("hard"), plan.Bus.Name, proof.Channel, strings.Join(append(proof.Void, proof.Advice...), "; "))
 			}

@@ -127,7 +127,9 @@ func (h *host) followed(f *follower, result core.Result) {
 	}
 	f.seen, f.retryAt = 0, h.now.Add(min(firstRetry<<f.failures, lastRetry))
 	f.failures = min(f.failures+1, 8)
-	h.complain(f, result, f.written)
+	if result.Outcome != core.Rejected || h.links[f.variable.Device].known { // else its port is still opening
+		h.complain(f, result, f.written)
+	}
 }
 
 // complain reports a refusal, unless it repeats the last one and nothing was sent.

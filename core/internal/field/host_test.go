@@ -315,7 +315,7 @@ func TestLatenessCountsSkippedTicks(t *testing.T) {
 }
 
 func TestAFloodedThreadRestsAThirdOfTheTime(t *testing.T) {
-	var p pacer
+	p := newPacer(0)
 	var rested time.Duration
 	for now := core.Instant(0); now < core.Instant(time.Second); {
 		woke := now

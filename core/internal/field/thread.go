@@ -27,7 +27,7 @@ func (t *thread) run(claimed chan<- shortfall) {
 	t.bus.Running.Store(true)
 	claimed <- missing
 
-	var pace pacer
+	pace := newPacer(t.plan.Tick)
 	driverDue, wake := core.Never, core.Now()
 	for !t.stopping.Load() {
 		ready := t.sleeper.sleep(wake)
@@ -43,8 +43,7 @@ func (t *thread) run(claimed chan<- shortfall) {
 		if driverDue <= now {
 			driverDue = core.Never // more work, and no deadline to be late for
 		}
-		// A bus with a tick sleeps in every one, and its transfers wait for the hardware.
-		if t.plan.Tick == 0 && pace.overworked(now, core.Now()) {
+		if pace.overworked(now, core.Now()) {
 			t.bus.Rests.Add(1)
 			sleepUntil(core.Now().Add(rest))
 		}
@@ -57,10 +56,11 @@ func (t *thread) stop() {
 }
 
 // A pacer keeps a flooded real-time thread from starving the machine. A burst is
-// served at full speed; after that the thread works two thirds of the time at most.
+// served at full speed; after that the thread must be idle for part of the time.
 type pacer struct {
-	debt     time.Duration
-	lastIdle core.Instant
+	workPerIdle time.Duration
+	debt        time.Duration
+	lastIdle    core.Instant
 }
 
 const (
@@ -68,9 +68,17 @@ const (
 	rest         = 500 * time.Microsecond
 )
 
+func newPacer(tick time.Duration) pacer {
+	if tick > 0 {
+		return pacer{workPerIdle: 19} // its transfers may fill most of each tick, waiting for the hardware
+	}
+	return pacer{workPerIdle: 2}
+}
+
 func (p *pacer) overworked(woke, finished core.Instant) bool {
-	p.debt = max(0, p.debt-2*woke.Sub(p.lastIdle)) + finished.Sub(woke)
-	// The cap forgives a long wake-up that was really a preemption.
-	p.debt, p.lastIdle = min(p.debt, longestBurst+2*rest), finished
+	// One long wake-up is forgiven, as it was most likely a preemption.
+	worked := min(finished.Sub(woke), longestBurst/2)
+	p.debt = min(max(0, p.debt-p.workPerIdle*min(woke.Sub(p.lastIdle), time.Second))+worked, 2*longestBurst)
+	p.lastIdle = finished
 	return p.debt > longestBurst
 }
