@@ -200,6 +200,12 @@ func TestScheduleLateThreadSendsNothingOldAndMissesNothing(t *testing.T) {
 	c.expectGood("pump/speed")
 }
 
+func TestScheduleDoesNotJoinSlotsThatPassedBeforeItRan(t *testing.T) {
+	c := newCell(t, "masters: [scale, pump], "+cellHard, true)
+	c.runWith(20*cellSlot, false)
+	c.settled().expectNoErrors()
+}
+
 func TestScheduleCommandOnAHardFrameThatFails(t *testing.T) {
 	c := newCell(t, cellHard, true).settled()
 	c.buses[0].failure = unix.ENOBUFS
@@ -256,8 +262,7 @@ func TestScheduleRecoversFromEverySimulatedFault(t *testing.T) {
 func pairedBus(t *testing.T, schedule string) (*bus, *coretest.Host, core.Driver, *wire.Socket) {
 	path := filepath.Join(t.TempDir(), "s")
 	b := mustBus(t, "interface: unix://"+path+"\nschedule: {"+schedule+"}"+cellDevices)
-	var other simWire
-	other.endpoint = b.Interface
+	other := simWire{endpoint: b.Interface}
 	if err := other.plug(); err != nil {
 		t.Fatal(err)
 	}

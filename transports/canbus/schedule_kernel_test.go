@@ -137,13 +137,13 @@ func checkSlots(t *testing.T, frames []sighted) {
 		}
 		masters = append(masters, sum-0x100-0x101-0x102)
 	}
+	if len(masters) < 6 {
+		t.Fatalf("only %d slots can be told apart in %v", len(masters), frames)
+	}
 	for i, id := range masters {
-		if len(masters) < 6 || id != 0x010+(masters[0]-0x010+canframe.ID(i))%3 {
+		if id != 0x010+(masters[0]-0x010+canframe.ID(i))%3 {
 			t.Fatalf("the masters did not take turns: %v", masters)
 		}
-	}
-	if masters == nil {
-		t.Fatalf("no slots in %v", frames)
 	}
 }
 

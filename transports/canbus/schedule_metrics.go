@@ -32,7 +32,7 @@ func measureSchedule(plan *core.Plan) scheduleMetrics {
 	count("early_soft_frames", "Soft frames that came ahead of a slot's hard ones.", func(c counts) int64 { return c.EarlySoft })
 	count("lost_copies", "Copies of redundant frames that were not seen.", func(c counts) int64 { return c.LostCopies })
 	count("late_frames", "Hard frames that came in their slot, but later than their bound.", func(c counts) int64 { return c.LateFrames })
-	count("misplaced_frames", "Hard and clock frames that came outside their slot.", func(c counts) int64 { return c.Misplaced })
+	count("misplaced_frames", "Hard and clock frames that came outside their slot, and soft ones on a redundant bus.", func(c counts) int64 { return c.Misplaced })
 	count("unsent_frames", "The gateway's hard and clock frames that it could not queue in time.", func(c counts) int64 { return c.Unsent })
 	count("silent_masters", "Slots that had no clock frame.", func(c counts) int64 { return c.SilentMasters })
 	count("faulty_clocks", "Masters' times that were discarded, as beyond the tolerance.", func(c counts) int64 { return c.FaultyClocks })

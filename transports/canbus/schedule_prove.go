@@ -121,7 +121,9 @@ func (s *schedule) timeline() *timing.Timeline {
 			}
 		}
 		add("soft", t.Spare(&slot))
-		add("zone 4", t.Zone4)
+	}
+	for _, slot := range t.Slots[:len(line.Marks)] { // last, so that its lane is
+		line.Spans = append(line.Spans, timing.Span{Lane: "zone 4", Start: slot.Stop, Length: t.Zone4})
 	}
 	return line
 }

@@ -30,7 +30,7 @@ type Counts struct {
 
 	LostCopies    int64 // of redundant frames
 	LateFrames    int64 // hard frames in their slot, but after HardEnd
-	Misplaced     int64 // hard and clock frames outside their slot
+	Misplaced     int64 // hard and clock frames outside their slot, and soft ones off the first bus
 	Unsent        int64 // own hard frames that were not queued in time
 	SilentMasters int64 // slots with no clock frame
 	FaultyClocks  int64 // readings beyond the tolerance
@@ -59,6 +59,7 @@ type Node struct {
 	clock clock
 
 	synchronised bool
+	restarted    core.Instant
 	foundAt      core.Instant // when a master that has heard no other starts the bus
 	sequence     uint8
 	clockFrame   canframe.Frame
@@ -119,7 +120,7 @@ func (n *Node) Restart(now core.Instant) {
 	if n.synchronised {
 		n.SyncLosses++
 	}
-	n.synchronised, n.softBusy = false, 0
+	n.synchronised, n.restarted, n.softBusy = false, now, 0
 	n.clock.forget(now)
 	n.awaitMasters(now)
 }

@@ -34,13 +34,17 @@ func (n *Node) Receive(f Reception) (deliver bool) {
 	if message, ok := n.table.Hard(f.ID); ok && !f.Remote {
 		return n.receiveHard(&f, message, at)
 	}
+	if f.Bus != 0 {
+		n.Misplaced++
+		return false
+	}
 	if f.Own {
 		n.softBusy = 0
 	}
-	if n.listening(at) && (at <= n.slot.HardEnd || n.table.HoldSoft) && n.buses[f.Bus].awaited > 0 {
+	if n.listening(at) && (at <= n.slot.HardEnd || n.table.HoldSoft) && n.buses[0].awaited > 0 {
 		n.EarlySoft++
 	}
-	return f.Bus == 0
+	return true
 }
 
 func (b *busState) see(entry *entryState, frameTime time.Duration) {
@@ -84,7 +88,7 @@ func (n *Node) awaitedEntry(message, bus int) *entryState {
 
 func (n *Node) receiveClock(f *Reception, master int, at time.Duration) {
 	if !n.synchronised {
-		n.awaitMasters(f.At)
+		n.awaitMasters(max(f.At, n.restarted))
 	}
 	frame, ok := ParseClock(f.Payload())
 	if !ok || frame.Fingerprint != n.table.Fingerprint {
@@ -101,7 +105,8 @@ func (n *Node) receiveClock(f *Reception, master int, at time.Duration) {
 		return
 	}
 	if !n.synchronised {
-		if n.clock.adopt(f.At, skew) {
+		// Frames that waited in a socket tell the time, but their slots are over.
+		if n.clock.adopt(f.At, skew) && f.At >= n.restarted {
 			n.join(f.At)
 		}
 		return
