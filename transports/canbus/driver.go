@@ -1,6 +1,8 @@
 package canbus
 
 import (
+	"time"
+
 	"github.com/fieldbridge/fieldbridge/core"
 )
 
@@ -9,6 +11,29 @@ type driver struct {
 	line *line
 	in   *inbox
 	out  *outbox
+	rate rateMeter
+}
+
+// A wake-up costs several times what a frame does, so a busy bus is polled instead.
+// The kernel's timestamps keep the values' times exact.
+const (
+	pollInterval = time.Millisecond
+	busyWindow   = 4 * time.Millisecond
+	busyFrames   = 16
+)
+
+// A rateMeter tells whether the last window had busyFrames.
+type rateMeter struct {
+	frames int
+	since  core.Instant
+	busy   bool
+}
+
+func (m *rateMeter) isBusy(now core.Instant) bool {
+	if elapsed := now.Sub(m.since); elapsed >= busyWindow {
+		*m = rateMeter{since: now, busy: m.frames >= busyFrames*int(min(elapsed/busyWindow, 1000))}
+	}
+	return m.busy
 }
 
 func newDriver(b *bus, l *line, host core.Host) *driver {
@@ -20,6 +45,7 @@ func newDriver(b *bus, l *line, host core.Host) *driver {
 func (d *driver) Readable(now core.Instant, _ int) {
 	for r := d.line.read(); r != nil; r = d.line.more() {
 		d.follow(now)
+		d.rate.frames++
 		switch {
 		case r.Error:
 		case r.echo:
@@ -45,9 +71,22 @@ func (d *driver) Submit(now core.Instant, command *core.Command) { d.out.submit(
 
 // Step implements core.Driver.
 func (d *driver) Step(now core.Instant) core.Instant {
+	if !d.line.watched || d.line.behind {
+		d.Readable(now, 0)
+	}
 	next := d.line.tend(now)
 	d.follow(now)
 	d.send(now)
+	if d.line.behind {
+		d.in.step(d.line.last.at) // a device is not silent for frames that are merely unread
+		return now
+	}
+
+	// An echo must not wait for the next poll, since the next frame waits for it.
+	polled := d.rate.isBusy(now) && !d.out.flight.active
+	if d.line.watch(!polled); polled {
+		next = min(next, now.Add(pollInterval))
+	}
 	return min(next, d.in.step(now), d.out.expire(now), d.out.due())
 }
 

@@ -89,6 +89,17 @@ func TestSilenceStaysWithItsDevice(t *testing.T) {
 	r.expectMetric("missed_deadlines", 3)
 }
 
+func TestABacklogIsNoSilence(t *testing.T) {
+	r := newRig(t, "devices: [{name: d, variables: [{name: v, id: 1, type: uint8, period: 10ms}]}]")
+	for range 500 { // while the thread is held up
+		r.now = r.now.Add(10 * time.Millisecond)
+		r.incoming = append(r.incoming, wire.Packet{Bytes: packetOf("001#01"), At: r.now})
+	}
+	r.pass(0)
+	r.expect(&r.links, "d")
+	r.expectMetric("missed_deadlines", 0)
+}
+
 func TestControllerStates(t *testing.T) {
 	r := newRig(t, "devices: [{name: d, variables: [{name: v, id: 1, type: uint8, writable: true}]}]")
 	r.expect(&r.links, "d")

@@ -25,11 +25,12 @@ type socket interface {
 // about devices: its driver looks at trouble.
 type line struct {
 	*linePlan
-	host   core.Host
-	token  int
-	keeper *port.Keeper[*wire.Socket]
-	socket socket // nil while there is none
-	info   wire.Info
+	host    core.Host
+	token   int
+	keeper  *port.Keeper[*wire.Socket]
+	socket  socket // nil while there is none
+	info    wire.Info
+	watched bool
 
 	// trouble says why no frame can pass, and is empty if frames can.
 	trouble    string
@@ -38,6 +39,7 @@ type line struct {
 	retry      core.Instant // when to look for the socket again
 
 	packets []wire.Packet // received and not yet read
+	behind  bool          // the last batch was full, so the kernel may have more
 	failure unix.Errno    // what ends the socket after them
 	last    reception
 	packet  [canframe.FDSize]byte
@@ -79,10 +81,20 @@ func (p *linePlan) newLine(host core.Host, token int) *line {
 }
 
 func (l *line) close() {
-	if l.socket != nil {
+	l.watch(false)
+	l.keeper.Close()
+}
+
+// watch says whether a frame is to wake the thread. It does from the moment that a socket opens.
+func (l *line) watch(on bool) {
+	if l.socket == nil || on == l.watched {
+		return
+	}
+	if l.watched = on; on {
+		l.host.Watch(l.info.FD, l.token)
+	} else {
 		l.host.Unwatch(l.info.FD)
 	}
-	l.keeper.Close()
 }
 
 // tend takes up a socket that has opened and keeps the load current. It returns when it is next due.
@@ -107,7 +119,7 @@ func (l *line) tend(now core.Instant) core.Instant {
 
 func (l *line) attach(s socket) {
 	l.socket, l.info = s, s.Info()
-	l.host.Watch(l.info.FD, l.token)
+	l.watch(true)
 	if l.info.BusOff {
 		l.enter(busOff)
 	} else {
@@ -128,8 +140,8 @@ func (l *line) enter(state busState) {
 
 // lose gives the socket up. Unless it was a recording, another is opened.
 func (l *line) lose(errno unix.Errno) {
-	l.host.Unwatch(l.info.FD)
-	l.socket, l.packets, l.failure = nil, nil, 0
+	l.watch(false)
+	l.socket, l.packets, l.behind, l.failure = nil, nil, false, 0
 	l.enter(down)
 	_, l.ended = recordingPath(l.endpoint)
 	switch {
@@ -156,7 +168,7 @@ func (l *line) lose(errno unix.Errno) {
 func (l *line) read() *reception {
 	if len(l.packets) == 0 && l.socket != nil && l.failure == 0 {
 		l.packets, l.failure = l.socket.Receive()
-		if len(l.packets) == wire.Batch { // only a full queue drops
+		if l.behind = len(l.packets) == wire.Batch; l.behind { // only a full queue drops
 			l.drops.Add(int64(l.socket.Dropped()))
 		}
 	}

@@ -161,6 +161,27 @@ func TestAValueKeepsTheTimeAtWhichItArrived(t *testing.T) {
 	}
 }
 
+func TestABusyBusIsReadInBatches(t *testing.T) {
+	l, peer := newLiveWithPeer(t, "devices: [{name: d, variables: [{name: v, id: 1, type: uint8}, {name: w, id: 2, type: uint8, writable: true}]}]")
+	d, now := l.driver.(*driver), core.Now()
+	const frames = 200
+	for range frames {
+		peer.Write(packetOf("001#07"))
+		now = now.Add(125 * time.Microsecond)
+		l.Cycle(d, now)
+	}
+	if next := d.Step(now); d.line.watched || next.Sub(now) != pollInterval {
+		t.Errorf("at 8,000 frames a second, each wakes the thread, or the next look is in %v", next.Sub(now))
+	}
+	for range 10 {
+		now = now.Add(pollInterval)
+		l.Cycle(d, now)
+	}
+	if puts := l.Reading(l.variableAt("d/v")).Puts; !d.line.watched || puts != frames {
+		t.Errorf("the quiet bus is still polled, or only %d frames were read", puts)
+	}
+}
+
 // BenchmarkReceive is the bus thread's cost for a frame of 8 signals, and the sender's.
 func BenchmarkReceive(b *testing.B) {
 	devices := "devices:\n- name: d\n  variables:\n"
@@ -212,7 +233,12 @@ func playDevices(t *testing.T, b *bus) *fixedPlant {
 	case err := <-ended:
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { stop(); <-ended })
+	t.Cleanup(func() {
+		stop()
+		if err := <-ended; err != nil {
+			t.Error(err)
+		}
+	})
 	return plant
 }
 
