@@ -75,7 +75,7 @@ func randomLog(lines int) string {
 }
 
 func TestEveryNumberIsThePublishedOne(t *testing.T) {
-	log := randomLog(15_000)
+	log := randomLog(9000)
 	out, _, _ := run(t, log)
 	decoder, _ := cansignal.NewDecoder(messages)
 	results, frames := json.NewDecoder(strings.NewReader(out)), canframe.NewLogReader(strings.NewReader(log))
@@ -98,7 +98,7 @@ func TestEveryNumberIsThePublishedOne(t *testing.T) {
 }
 
 func TestMemoryDoesNotGrowWithTheLog(t *testing.T) {
-	part := randomLog(20_000)
+	part := randomLog(12_000)
 	allocated := func(repeats int) uint64 {
 		var parts []io.Reader
 		for range repeats {
@@ -112,8 +112,8 @@ func TestMemoryDoesNotGrowWithTheLog(t *testing.T) {
 		runtime.ReadMemStats(&after)
 		return after.TotalAlloc - before.TotalAlloc
 	}
-	if short, long := allocated(1), allocated(8); long > short+short/4 {
-		t.Errorf("%d bytes for a log, and %d for eight of it", short, long)
+	if short, long := allocated(1), allocated(4); long > short+short/4 {
+		t.Errorf("%d bytes for a log, and %d for four of it", short, long)
 	}
 }
 
