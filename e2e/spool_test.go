@@ -113,6 +113,21 @@ func TestSpoolOutlastsAnOutageAndKills(t *testing.T) {
 	gateway.Stop()
 }
 
+func TestSpoolIsDeliveredUnderTheNextConfiguration(t *testing.T) {
+	p, cloud, far, _ := spoolBrokers(t, "format: batch")
+	gateway := gatewaytest.Gateway(t, p.config)
+	p.send(500)
+	p.awaitRead()
+	text, err := os.ReadFile(p.config)
+	spoolCheck(t, err)
+	changed := strings.NewReplacer("name: mill", "name: lathe", "', format: batch}", "', format: json}").Replace(string(text))
+	spoolCheck(t, os.WriteFile(p.config, []byte(changed), 0o600))
+	gateway.Signal(syscall.SIGHUP)
+	gateway.AwaitLog(2, "cloud", "uplink is down")
+	cloud.Start()
+	spoolFollow(t, far, "+/+/data/mill/#", p.spoolMill).wantAll("a device that is gone", p.spoolMill, nil)
+}
+
 func TestSpoolDamageCostsOnlyTheDamagedPart(t *testing.T) {
 	p, cloud, far, near := spoolBrokers(t, "format: batch")
 	gateway := gatewaytest.Gateway(t, p.config)

@@ -33,7 +33,7 @@ type Source struct {
 	Bell      *shm.Bell
 	Variables []*core.Variable
 	Boot      string
-	// Latest lets a restarted process end its repeats with each variable's present value.
+	// Latest lets a new process give each broker the values that left the rings before it.
 	Latest shm.Table
 }
 
@@ -102,15 +102,15 @@ func (d *Delivery) Alive() bool {
 }
 
 // Stop delivers to the brokers that are there until ctx ends, spools the rest and
-// closes the sessions. It takes at most 2.5 s more than ctx allows. The
-// rings' writers should have stopped; the rings are not touched once it returns.
+// closes the sessions. It takes at most 2.5 s more than ctx allows. Samples
+// that come after the call may be left in the rings, which are not touched once it returns.
 func (d *Delivery) Stop(ctx context.Context) {
 	d.drain(ctx)
 	d.stopPump()
 	d.pumping.Wait()
 	d.stopSenders()
 	for _, l := range d.pump.lanes {
-		l.takeLast(core.Now())
+		l.spillAll(core.Now())
 	}
 	parting, cancel := context.WithTimeout(context.Background(), partingTime)
 	defer cancel()
@@ -135,7 +135,7 @@ func (d *Delivery) Stop(ctx context.Context) {
 func (d *Delivery) drain(ctx context.Context) {
 	began := core.Now()
 	for _, l := range d.pump.lanes {
-		l.hurry()
+		l.hurry(began)
 	}
 	d.waitWhile(ctx, func(l *lane) bool { return l.delivering(core.Now().Sub(began)) })
 

@@ -197,6 +197,16 @@ func TestRepeatsAfterACrashEndWithTheNewestValue(t *testing.T) {
 	b.wantAll(p)
 }
 
+func TestUplinkThatJoinsLaterGetsEveryValue(t *testing.T) {
+	t.Parallel()
+	p, first, second := newPlant(t, 600, 4<<20), newBroker(t), newBroker(t)
+	p.produce(599)
+	p.start(openSpool, first.target()).stop(testenv.Patience)
+	p.awaitRelease()
+	p.start(openSpool, second.target(batches(100, time.Millisecond)))
+	second.wantAll(p)
+}
+
 func TestForgetfulBrokerGetsItsRetainedValuesBack(t *testing.T) {
 	t.Parallel()
 	p, b := newPlant(t, 600, 4<<20), newBroker(t)

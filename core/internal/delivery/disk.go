@@ -67,7 +67,7 @@ func (l *lane) diskHung() bool {
 }
 
 // opened takes on the samples from first to 0, which an earlier process left.
-func (l *lane) opened(first int64, writable bool) {
+func (l *lane) opened(first int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
@@ -76,8 +76,6 @@ func (l *lane) opened(first int64, writable bool) {
 	case first < 0:
 		l.reopen(first)
 		l.disk.first = first
-	case l.disk.opening && writable: // the earlier process, if any, owed the broker nothing
-		l.newest.forgetUnnumbered()
 	}
 	l.disk.opening = false
 	l.sendable.raise()

@@ -40,16 +40,6 @@ func (h *hold) empty() bool { return h.oldest == len(h.marks) }
 // since returns when the oldest held sample was copied.
 func (h *hold) since() core.Instant { return h.marks[h.oldest].at }
 
-// unread reports whether a ring has samples that the lane has not copied.
-func (h *hold) unread() bool {
-	for i := range h.rings {
-		if r := &h.rings[i]; r.read < r.Head() {
-			return true
-		}
-	}
-	return false
-}
-
 // share returns the largest part of any ring that is held, from 0 to 1.
 func (h *hold) share() (largest float64) {
 	for i := range h.rings {

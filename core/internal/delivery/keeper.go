@@ -215,9 +215,8 @@ func (k *keeper) openStore() bool {
 	}
 	k.store = opened
 	stats := opened.Stats()
-	err = opened.Probe()
-	k.lane.opened(stats.First, err == nil)
-	k.note(err)
+	k.lane.opened(stats.First)
+	k.note(opened.Probe())
 	if stats.Foreign > 0 {
 		k.lane.log.Warn().Int("files", stats.Foreign).Str("folder", k.dir).Msg("the spool has files in another version's format, which are left alone")
 	}

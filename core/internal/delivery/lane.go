@@ -8,6 +8,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 )
 
 const (
@@ -43,6 +44,7 @@ type lane struct {
 
 	// The samples before flushTo do not wait for others, and those before spillTo are to be spooled.
 	flushTo, spillTo int64
+	stopAt           int64        // the head when a stop began
 	crowdedSince     core.Instant // since when spillShare has been passed, or 0
 	tended, spilled  core.Instant
 	delivered        uint64
@@ -60,6 +62,9 @@ func (s signal) raise() {
 }
 
 func newLane(source Source, settings *core.Uplink, log zerolog.Logger) *lane {
+	if settings.Format == "sparkplug" { // its births carry every present value
+		source.Latest = shm.Table{}
+	}
 	now := core.Now()
 	l := &lane{
 		settings: settings, log: log, sendable: make(signal, 1), spillable: make(signal, 1),

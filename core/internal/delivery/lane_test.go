@@ -31,7 +31,7 @@ type bench struct {
 func newBench(t *testing.T, change ...func(*core.Uplink)) *bench {
 	p := newPlant(t, 4, 1<<20)
 	l := newLane(p.Source, newBroker(t).target(change...).Settings, zerolog.Nop())
-	l.opened(0, true)
+	l.opened(0)
 	l.connected()
 	return &bench{plant: p, lane: l, now: core.Now()}
 }
@@ -128,7 +128,7 @@ func TestLaneLetsGoOfACrowdedRingOnlyAfterTheGrace(t *testing.T) {
 
 func TestHungDiskGivesWayToLiveSamples(t *testing.T) {
 	b := newBench(t)
-	b.opened(-500, true)
+	b.opened(-500)
 	b.disk.busy = true
 	b.produce(3)
 	if b.pass(hungAfter - time.Second); b.turn().fetch.len() != 500 {
@@ -146,7 +146,7 @@ func TestSpoolThatOpensLateDoesNotFollowNewerValues(t *testing.T) {
 	b.pass(0)
 	b.turn()
 	b.disconnected(errors.New("cut"))
-	if b.opened(-500, true); b.turn().send != (span{0, 3}) || b.dropped != 500 {
+	if b.opened(-500); b.turn().send != (span{0, 3}) || b.dropped != 500 {
 		t.Errorf("the lane goes on from %d", b.sent)
 	}
 }

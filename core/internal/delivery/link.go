@@ -128,7 +128,7 @@ func (l *lane) nextTurn(now core.Instant, page span, entries *records) turn {
 		l.drop(span{l.sent, l.memory.first()})
 	}
 	l.requeue(owed, int(k.group), now)
-	if l.head-l.sent < k.group && !l.disk.opening { // repeats give way to a backlog
+	if l.head-l.sent < k.group { // repeats give way to a backlog
 		l.requeue(doubted, int(k.group), now)
 	}
 

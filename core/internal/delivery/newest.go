@@ -47,7 +47,7 @@ func newNewest(source Source) newest {
 		if id >= source.Latest.Len() || !source.Latest.Has(id) {
 			continue
 		}
-		// What an earlier process owed, or is about to be repeated for it, is unknown.
+		// An earlier process may have owed it, or have served another broker under this name.
 		if source.Latest.Get(id, &e, scratch); e.Seq > 0 && !e.Owed {
 			v.entry, v.number = make([]byte, e.Size()), unnumbered
 			e.Encode(v.entry)
@@ -93,13 +93,4 @@ func (n *newest) take(from standing) []byte {
 	v := &n.variables[n.next]
 	n.set(v, settled)
 	return v.entry
-}
-
-// forgetUnnumbered withdraws the doubt about what was found in the table.
-func (n *newest) forgetUnnumbered() {
-	for id := range n.variables {
-		if v := &n.variables[id]; v.number == unnumbered {
-			n.set(v, settled)
-		}
-	}
 }

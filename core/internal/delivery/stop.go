@@ -7,11 +7,14 @@ import (
 	"github.com/fieldbridge/fieldbridge/core"
 )
 
-// hurry makes batches leave without waiting, from now on.
-func (l *lane) hurry() {
+// hurry queues what a stop is to deliver, and makes batches leave without waiting.
+// Later samples come only if the buses run on, and then the next process takes over.
+func (l *lane) hurry(now core.Instant) {
+	l.take(now, math.MaxUint32)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.flushTo = math.MaxInt64
+	l.requeue(owed, math.MaxInt, now)
+	l.flushTo, l.stopAt = math.MaxInt64, l.head
 	l.sendable.raise()
 }
 
@@ -21,7 +24,7 @@ func (l *lane) delivering(waited time.Duration) bool {
 	defer l.mu.Unlock()
 	// A gateway that is stopped as soon as it starts has not yet heard from its broker.
 	dialing := l.link.connects == 0 && l.link.failure == "" && waited < 500*time.Millisecond
-	return (l.link.up || dialing) && (l.tail < l.head || l.newest.count[owed] > 0 || l.disk.opening || l.hold.unread())
+	return (l.link.up || dialing) && (l.tail < l.stopAt || l.disk.opening)
 }
 
 // ground lets no more samples leave.
@@ -38,9 +41,8 @@ func (l *lane) flying() bool {
 	return l.tail < l.sent
 }
 
-// takeLast queues all that there is, and has it spooled.
-func (l *lane) takeLast(now core.Instant) {
-	l.take(now, math.MaxUint32)
+// spillAll has everything that is left spooled.
+func (l *lane) spillAll(now core.Instant) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.requeue(owed, math.MaxInt, now)
@@ -49,8 +51,8 @@ func (l *lane) takeLast(now core.Instant) {
 
 func (l *lane) logLeftovers() {
 	l.mu.Lock()
-	lost := l.waiting(l.safe())
-	spooled := l.waiting(l.tail) - lost
+	spooled := l.waiting(l.tail) - l.waiting(l.safe())
+	lost := l.waiting(l.safe()) - l.waiting(l.stopAt)
 	l.mu.Unlock()
 	if spooled > 0 {
 		l.log.Info().Int64("samples", spooled).Msg("samples wait in the spool for the next start")
