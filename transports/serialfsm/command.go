@@ -57,8 +57,9 @@ func (l *line) requestFor(c *core.Command) request {
 	}
 }
 
-func (t *target) encode(scratch []byte, typ core.Type, order byteOrder, value core.Value) request {
-	message := append(scratch[:0], t.Prefix...)
+// encode overwrites message.
+func (t *target) encode(message []byte, typ core.Type, order byteOrder, value core.Value) request {
+	message = append(message[:0], t.Prefix...)
 	if typ != 0 {
 		message = whole(typ, order, len(message)).write(message, value)
 	}
