@@ -103,7 +103,7 @@ func TestABusCycleAllocatesNothing(t *testing.T) {
 	l, peer := newLiveWithPeer(t, sdoMethods+`
 		- name: m
 		  dbc: x
-		  signals: [{name: Command/Enable, writable: true}]
+		  signals: [{name: Command/Enable, writable: true, stale_after: 1m}]
 		  variables: [{name: text, id: 0x400, type: string, size: 8}]
 		  frames: [{id: 0x701, data: "05", period: 1ms, cyclic: true}]`)
 	var before, after [][]byte
