@@ -29,7 +29,8 @@ func (l *serverLog) Errorf(format string, args ...any) { l.Warnf(format, args...
 
 func (l *serverLog) Warnf(format string, args ...any) {
 	text := fmt.Sprintf(format, args...)
-	if strings.HasPrefix(text, "Plaintext passwords") { // advice for a configuration file that there is not
+	// The first is advice for a configuration file that there is not, and the second says only that the machine was busy.
+	if strings.HasPrefix(text, "Plaintext passwords") || strings.Contains(text, "Readloop processing time") {
 		return
 	}
 	// The server quotes what it cannot parse, and that may be a client's password.

@@ -97,7 +97,7 @@ func TestOnlyAPubackReleasesASample(t *testing.T) {
 func TestWillAndRetainedTopics(t *testing.T) {
 	f := newFixture(t, testenv.Mosquitto(t))
 	tap := st.NewTap(t, f.broker.Address, nil)
-	f.settings.URL = tap.URL
+	f.settings.URL, f.settings.Commands = tap.URL, true
 	watcher := f.subscribe("#")
 	st.Deliver(t, f.open(), st.Samples("room/t", 1, 2))
 	watcher.Await(st.Prefix+"catalog", 1)

@@ -30,9 +30,10 @@ type Conn struct {
 	inUse     sync.RWMutex
 	closeOnce sync.Once
 
-	largestSent, largestConfirmed atomic.Int64
+	largestSent, largestConfirmed carrier.Peak
 	// load sums the weights of the unconfirmed flights, and heaviest is the most that one has had.
-	load, heaviest atomic.Int64
+	load     atomic.Int64
+	heaviest carrier.Peak
 }
 
 // A Flight is a run of messages with one QoS that are confirmed together.
@@ -76,16 +77,10 @@ func (f *Flight) Publish(ctx context.Context, topic string, retain bool, payload
 	}
 	c.load.Add(int64(weight - f.weight))
 	f.weight = weight
-	raise(&c.largestSent, f.largest)
-	raise(&c.heaviest, weight)
+	c.largestSent.Raise(int64(f.largest))
+	c.heaviest.Raise(int64(weight))
 	f.tokens = append(f.tokens, c.paho.Publish(topic, f.qos, retain, payload))
 	return nil
-}
-
-func raise(most *atomic.Int64, size int) {
-	for old := most.Load(); int64(size) > old && !most.CompareAndSwap(old, int64(size)); {
-		old = most.Load()
-	}
 }
 
 // Seal ends the flight. It lets one ping confirm all the flights at QoS 0 that were sealed before it.
@@ -123,7 +118,7 @@ func (f *Flight) confirm(ctx context.Context, queued bool) error {
 		return err
 	}
 	c.load.Add(-int64(f.weight))
-	raise(&c.largestConfirmed, f.largest)
+	c.largestConfirmed.Raise(int64(f.largest))
 	return nil
 }
 
@@ -206,19 +201,26 @@ type deadline struct {
 	// queued is set if others are ahead, so that each of their answers starts the time anew.
 	queued  bool
 	answers uint64
+	// ahead is the most bytes that the answer has had to wait behind.
+	ahead int64
 }
 
 func (c *Conn) newDeadline(queued bool) *deadline {
-	return &deadline{timer: time.NewTimer(c.client.Route.Uplink.Timeout), started: time.Now(), queued: queued, answers: c.socket.answers.Load()}
+	return &deadline{
+		timer: time.NewTimer(c.client.Route.Uplink.Timeout), started: time.Now(),
+		queued: queued, answers: c.socket.answers.Load(), ahead: c.ahead(),
+	}
 }
+
+func (c *Conn) ahead() int64 { return min(c.load.Load(), c.heaviest.Load()) }
 
 // left returns how much longer the broker may take.
 func (c *Conn) left(d *deadline) time.Duration {
 	if answers := c.socket.answers.Load(); d.queued && answers != d.answers {
-		d.answers, d.started = answers, time.Now()
+		d.answers, d.started, d.ahead = answers, time.Now(), 0
 	}
-	ahead := min(c.load.Load(), c.heaviest.Load())
-	return c.client.Route.Patience(int(ahead)) - time.Since(d.started)
+	d.ahead = max(d.ahead, c.ahead())
+	return c.client.Route.Patience(int(d.ahead)) - time.Since(d.started)
 }
 
 func (c *Conn) wait(ctx context.Context, event <-chan struct{}, limit *deadline) error {

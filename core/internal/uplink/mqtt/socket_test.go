@@ -9,6 +9,9 @@ import (
 	"time"
 
 	"github.com/eclipse/paho.mqtt.golang/packets"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
 )
 
 type readerFunc func([]byte) (int, error)
@@ -76,5 +79,18 @@ func TestCeilingNeedsRepeatedEvidence(t *testing.T) {
 	c.review(2*longLife, 0, 0, false)
 	if soft, _ := c.limits(big); soft != big {
 		t.Errorf("the limit is still %d", soft)
+	}
+}
+
+func TestTimeSpentBehindTheCatalogStaysGranted(t *testing.T) {
+	c := &Conn{client: &Client{Route: &carrier.Route{Uplink: core.Uplink{Timeout: time.Second}}}, socket: &socket{}}
+	c.load.Store(16 << 20)
+	c.heaviest.Raise(16 << 20)
+	limit := c.newDeadline(false)
+	defer limit.timer.Stop()
+	limit.started = limit.started.Add(-time.Minute)
+	c.load.Store(0) // the catalog has just got through
+	if c.left(limit) <= 0 {
+		t.Error("the sample behind it is overdue at once")
 	}
 }

@@ -30,8 +30,9 @@ type Conn struct {
 
 	// closed is closed after the client's last callback.
 	closed chan struct{}
-	// written counts the bytes that no ping has confirmed.
-	written atomic.Int64
+	// written counts the bytes published, and confirmed those of them that the server has answered.
+	written   atomic.Int64
+	confirmed carrier.Peak
 	// catalogPage is the size of the page that is on its way, if one is.
 	catalogPage atomic.Int64
 
@@ -168,16 +169,10 @@ func (c *Conn) publish(subject string, payload []byte) error {
 
 func (c *Conn) count(payload []byte) { c.written.Add(int64(len(payload))) }
 
-func (c *Conn) confirmBytes(size int64) {
-	if c.written.Add(-size) < 0 { // two answers confirmed the same bytes
-		c.written.Store(0)
-	}
-}
-
 // patience returns how long the server may take to answer what is written by now.
 func (c *Conn) patience() time.Duration {
 	const most = 1 << 20 // so that a link that died under load is still found soon
-	return c.route.Patience(int(min(c.written.Load(), most)))
+	return c.route.Patience(int(min(c.written.Load()-c.confirmed.Load(), most+c.catalogPage.Load())))
 }
 
 // flush waits until the server has read all that was published before.
@@ -194,7 +189,7 @@ func (c *Conn) flush(ctx context.Context) error {
 		}
 		return c.lostBy(err)
 	}
-	c.confirmBytes(ahead)
+	c.confirmed.Raise(ahead)
 	return c.settle()
 }
 

@@ -38,6 +38,7 @@ type stream struct {
 type flight struct {
 	futures   []jetstream.PubAckFuture
 	sent      time.Time
+	written   int64 // the connection's count at that time
 	confirmed chan struct{}
 }
 
@@ -139,7 +140,7 @@ func (s *stream) send(ctx context.Context, encoder *carrier.Encoder, samples []s
 	if err != nil {
 		return nil, err
 	}
-	f.sent, s.open = time.Now(), append(s.open, f)
+	f.sent, f.written, s.open = time.Now(), s.conn.written.Load(), append(s.open, f)
 	return func(ctx context.Context) error { return s.confirm(ctx, f) }, nil
 }
 
@@ -223,7 +224,6 @@ func (s *stream) confirm(ctx context.Context, f *flight) error {
 		timer.Reset(patience)
 		select {
 		case <-future.Ok():
-			s.conn.confirmBytes(int64(size))
 		case err := <-future.Err():
 			if errors.Is(err, jetstream.ErrNoStreamResponse) {
 				err = errors.New("no stream takes the subject, or the stream has no leader")
@@ -238,6 +238,7 @@ func (s *stream) confirm(ctx context.Context, f *flight) error {
 		}
 	}
 	f.futures = nil
+	s.conn.confirmed.Raise(f.written)
 	close(f.confirmed)
 	return nil
 }
