@@ -33,6 +33,15 @@ type checkCommand struct {
 
 const standardOutput = "-"
 
+func (*checkCommand) Help() string {
+	return `Gives each variable's worst latency and jitter beside its deadline, and after a
+"no", what to change. The exit status is 1 for a "no", and 2 for a bad file.
+
+Example:
+
+	fieldbridge check plant.yaml --svg schedule.svg`
+}
+
 func (c *checkCommand) Run(std streams) error {
 	if c.Export == standardOutput && (c.Report.JSON || c.Report.SVG == standardOutput) {
 		return usageError{errors.New("--export - needs standard output for itself; give it a file")}
@@ -89,6 +98,16 @@ func (c *checkCommand) export(config *core.Config, std streams) error {
 type analyzeCommand struct {
 	Network string      `arg:"" help:"The network's description."`
 	Report  reportFlags `embed:""`
+}
+
+func (*analyzeCommand) Help() string {
+	return `NETWORK is a YAML file whose type is can, worldfip, pnet, profibus or tasks.
+docs/timing.md lists the keys, and examples/networks has a file of each type.
+The exit status is 1 if a deadline can be missed, and 2 for a bad file.
+
+Example:
+
+	fieldbridge analyze examples/networks/profibus.yaml`
 }
 
 func (c *analyzeCommand) Run(std streams) error {

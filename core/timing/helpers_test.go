@@ -1,6 +1,7 @@
 package timing
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"regexp"
 	"slices"
@@ -80,7 +81,7 @@ func between(random *rand.Rand, least, most time.Duration) time.Duration {
 
 func pick[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
 
-var clause = regexp.MustCompile(`(?:the (period|deadline) of (.+?) from|every period of) (\S+) to ([0-9a-z.]*[a-z])`)
+var clause = regexp.MustCompile(`(?:the (period|deadline) of (.+?) from|every period of|every period between (\S+) and) (\S+) to ([0-9a-z.]*[a-z])`)
 
 // followed returns the tasks as a reader of the advice would edit them.
 func followed(t *testing.T, was []Task, advice []string) []Task {
@@ -91,16 +92,20 @@ func followed(t *testing.T, was []Task, advice []string) []Task {
 		t.Errorf("nothing to change in %q for %v", advice, tasks)
 	}
 	for _, edit := range edits {
-		key, names, from := edit[1], strings.Split(edit[2], ", "), edit[3]
-		to, err := time.ParseDuration(edit[4])
-		if err != nil {
-			t.Fatal(err)
+		read := func(text string) time.Duration {
+			d, err := time.ParseDuration(text)
+			if err != nil {
+				t.Fatal(err)
+			}
+			return d
 		}
+		key, names := edit[1], strings.Split(edit[2], ", ")
+		least, most, to := read(cmp.Or(edit[3], edit[4])), read(edit[4]), read(edit[5])
 		for i, task := range was {
 			switch named := slices.Contains(names, task.Name); {
 			case named && key == "deadline":
 				tasks[i].Deadline = to
-			case named && key == "period", key == "" && Format(task.Period) == from:
+			case named && key == "period", key == "" && task.Period >= least && task.Period <= most:
 				tasks[i].Period = to
 			}
 		}

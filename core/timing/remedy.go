@@ -65,7 +65,7 @@ func (t *Table) remedy(fits func(*Table) bool) *Table {
 func (s *search) proposals() []proposal {
 	asked := s.each(func(period time.Duration) time.Duration { return period })
 	nearby := s.nearby()
-	all := slices.Clone(nearby)
+	all := append(s.fastestSlower(), nearby...)
 	orderly := slices.DeleteFunc(nearby, func(p proposal) bool { return !s.orderly(p) })
 	for _, base := range append(s.leastDrastic(orderly, 2), asked) {
 		all = append(all, s.oneSlower(base)...)
@@ -85,48 +85,31 @@ func (s *search) each(change func(period time.Duration) time.Duration) proposal 
 // nearby moves the periods onto grids that are at least as coarse as the longest poll.
 func (s *search) nearby() []proposal {
 	shortest := max(s.classes[0].period, s.longest)
+	grids := []time.Duration{shortest, shortest / 2, roundTime(shortest)}
+	for grid := shortest; grid > shortest/10 && grid > 1; {
+		grid = time.Duration(roundBelow(int64(grid - 1)))
+		grids = append(grids, grid)
+	}
 	var all []proposal
-	for _, around := range [...]time.Duration{shortest, time.Duration(roundBelow(int64(shortest))), roundTime(shortest)} {
-		for _, parts := range [...]time.Duration{1, 2, 4, 5, 10} {
-			if grid := around / parts; around%parts == 0 && grid >= s.longest {
-				all = append(all, s.snapped(grid, smooth), s.snapped(grid, round))
-			}
+	for _, grid := range grids {
+		if grid >= s.longest {
+			all = append(all, s.snapped(grid, whole), s.snapped(grid, smooth), s.snapped(grid, round))
 		}
 	}
 	return all
 }
 
-// A snap returns the allowed multiples of a grid that lie next below and above n.
-type snap func(n int64) (below, above int64)
-
-func round(n int64) (below, above int64) { return roundBelow(n), roundAbove(n + 1) }
-
-// smooth also allows what has no prime factor above 5, such as the seconds in an hour.
-func smooth(n int64) (below, above int64) {
-	below, above = round(n)
-	if isSmooth(n) {
-		below = n
-	}
-	if isSmooth(n + 1) {
-		above = n + 1
-	}
-	return below, above
-}
-
-func isSmooth(n int64) bool {
-	for _, prime := range [...]int64{2, 3, 5} {
-		for n%prime == 0 {
-			n /= prime
+// fastestSlower puts a floor under the periods, from the least that could carry the load.
+func (s *search) fastestSlower() []proposal {
+	const floors = 4
+	var all []proposal
+	for floor := s.classes[0].period; len(all) < floors && floor < longestPeriod; {
+		floor = roundTime(floor + 1)
+		if Utilisation(s.tasks(s.each(func(period time.Duration) time.Duration { return max(period, floor) }))) <= 1 {
+			all = append(all, s.snapped(floor, smooth))
 		}
 	}
-	return n == 1
-}
-
-func powerOfTwo(n int64) (below, above int64) {
-	for below = 1; below <= n/2; {
-		below *= 2
-	}
-	return below, 2 * below
+	return all
 }
 
 func (s *search) snapped(grid time.Duration, to snap) proposal {
@@ -221,16 +204,28 @@ func (s *search) best(all []proposal, n int) []proposal {
 	return s.leastDrastic(slices.DeleteFunc(all, func(p proposal) bool { return !s.plausible(p) }), n)
 }
 
+// distance weighs how much a proposal asks of the user.
+func (s *search) distance(p proposal) float64 {
+	const perEdit, perOddPeriod = 0.05, 0.1
+	var sum float64
+	for i, c := range s.classes {
+		if p[i] == c.period {
+			continue
+		}
+		weight := perEdit + math.Abs(math.Log(float64(p[i])/float64(c.period)))
+		if !isSmooth(int64(p[i])) {
+			weight += perOddPeriod
+		}
+		sum += weight * math.Sqrt(float64(c.polls))
+	}
+	return sum
+}
+
 // leastDrastic returns the n different proposals that change least.
 func (s *search) leastDrastic(all []proposal, n int) []proposal {
-	const perEdit = 0.05
 	distances := make([]float64, len(all))
 	for i, p := range all {
-		for j, c := range s.classes {
-			if p[j] != c.period {
-				distances[i] += (perEdit + math.Abs(math.Log(float64(p[j])/float64(c.period)))) * math.Sqrt(float64(c.polls))
-			}
-		}
+		distances[i] = s.distance(p)
 	}
 	var chosen []proposal
 	for _, i := range order(len(all), func(i, j int) int { return cmp.Compare(distances[i], distances[j]) }) {

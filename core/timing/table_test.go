@@ -67,6 +67,8 @@ func TestAdviceIsNearAndPlain(t *testing.T) {
 		{periodic(100*us, 997*ms, 1009*ms, 1013*ms, time.Hour), 0, []string{"too long to prove", "A from 997ms to 1s; the period of B from 1.009s to 1s; the period of C from 1.013s to 1s."}},
 		{periodic(8*ms, 10*ms, time.Hour), 0, []string{"no room before the deadline for B", "A from 10ms to 20ms."}},
 		{periodic(ms, slices.Repeat(durations{10 * ms}, 26)...), 0, []string{"Change every period of 10ms to 30ms (A, B, C, D, E and 21 more)."}},
+		{periodic(5*ms, 100*ms, 70*ms, 33*ms, time.Second), 0, []string{"Change the period of C from 33ms to 30ms."}},
+		{periodic(20*ms, 10*ms, 20*ms, time.Minute), 0, []string{"Change the period of A from 10ms to 60ms; the period of B from 20ms to 60ms."}},
 		{periodic(25*time.Hour, time.Hour), 0, []string{"fewer or shorter"}},
 	} {
 		wantText(t, NewTable(test.polls, RM, test.command).Proof().Advice, test.want...)

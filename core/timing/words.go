@@ -1,6 +1,7 @@
 package timing
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -31,37 +32,6 @@ func atMost(d time.Duration) string {
 
 func roundUp(d, step time.Duration) time.Duration { return times(ceilDiv(d, step), step) }
 
-// rungs are the round numbers of one decade, in tenths. Any set of them has a small common multiple.
-var rungs = [...]int64{10, 12, 15, 20, 25, 30, 40, 50, 60, 80}
-
-// roundAbove returns the least round number that is at least n.
-func roundAbove(n int64) int64 {
-	for decade := int64(1); decade < 1e17; decade *= 10 {
-		for _, rung := range rungs {
-			if tenths := rung * decade; tenths%10 == 0 && tenths/10 >= n {
-				return tenths / 10
-			}
-		}
-	}
-	return n
-}
-
-// roundBelow returns the greatest round number that is at most n, or 1.
-func roundBelow(n int64) int64 {
-	below := int64(1)
-	for decade := int64(1); decade <= n && decade < 1e17; decade *= 10 {
-		for _, rung := range rungs {
-			if tenths := rung * decade; tenths%10 == 0 && tenths/10 <= n {
-				below = tenths / 10
-			}
-		}
-	}
-	return below
-}
-
-// roundTime returns the least round time that is at least d.
-func roundTime(d time.Duration) time.Duration { return time.Duration(roundAbove(int64(d))) }
-
 // some lists the first few names, and counts the rest.
 func some(names []string) string {
 	const most = 6
@@ -73,37 +43,68 @@ func some(names []string) string {
 
 func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 
+// An edit is one setting's old and new value.
+type edit struct {
+	key      string
+	from, to time.Duration
+}
+
 // changes words the edits that turn one list of tasks into another.
 func changes(was, now []Task) string {
-	type edit struct {
-		key      string
-		from, to time.Duration
-	}
+	ranges := rangesOf(was, now)
 	var edits []edit
 	names := map[edit][]string{}
-	enter := func(e edit, name string) {
-		if e.from == e.to {
-			return
-		}
-		if names[e] == nil {
-			edits = append(edits, e)
-		}
-		names[e] = append(names[e], name)
-	}
-	withPeriod := map[time.Duration]int{}
 	for i, task := range was {
-		withPeriod[task.Period]++
-		enter(edit{"period", task.Period, now[i].Period}, task.Name)
-		enter(edit{"deadline", task.Deadline, now[i].Deadline}, task.Name)
+		for _, e := range [...]edit{{"period", task.Period, now[i].Period}, {"deadline", task.Deadline, now[i].Deadline}} {
+			if e.from == e.to {
+				continue
+			}
+			if _, ranged := ranges[e.to]; ranged && e.key == "period" {
+				e.from = 0
+			}
+			if names[e] == nil {
+				edits = append(edits, e)
+			}
+			names[e] = append(names[e], task.Name)
+		}
 	}
 	clauses := make([]string, len(edits))
 	for i, e := range edits {
-		const longList = 12
-		if n := len(names[e]); n > longList && e.key == "period" && n == withPeriod[e.from] {
-			clauses[i] = fmt.Sprintf("every period of %s to %s (%s)", Format(e.from), Format(e.to), some(names[e]))
-		} else {
+		switch r := ranges[e.to]; {
+		case e.from != 0:
 			clauses[i] = fmt.Sprintf("the %s of %s from %s to %s", e.key, strings.Join(names[e], ", "), Format(e.from), Format(e.to))
+		case r.least == r.most:
+			clauses[i] = fmt.Sprintf("every period of %s to %s (%s)", Format(r.least), Format(e.to), some(names[e]))
+		default:
+			clauses[i] = fmt.Sprintf("every period between %s and %s to %s (%s)", Format(r.least), Format(r.most), Format(e.to), some(names[e]))
 		}
 	}
 	return "Change " + strings.Join(clauses, "; ") + "."
+}
+
+type periodRange struct {
+	least, most time.Duration
+	tasks       int
+}
+
+// rangesOf finds each new period that goes to too many tasks to name, and to all whose old periods lie in one range.
+func rangesOf(was, now []Task) map[time.Duration]periodRange {
+	const mostNamed = 12
+	ranges := map[time.Duration]periodRange{}
+	for i, task := range was {
+		if to := now[i].Period; to != task.Period {
+			r := ranges[to]
+			ranges[to] = periodRange{min(cmp.Or(r.least, task.Period), task.Period), max(r.most, task.Period), r.tasks + 1}
+		}
+	}
+	for to, r := range ranges {
+		whole := r.tasks > mostNamed
+		for i := 0; i < len(was) && whole; i++ {
+			whole = was[i].Period < r.least || was[i].Period > r.most || now[i].Period == to
+		}
+		if !whole {
+			delete(ranges, to)
+		}
+	}
+	return ranges
 }

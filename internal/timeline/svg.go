@@ -30,6 +30,7 @@ const (
 	width       = plotLeft + plotWidth + 2*margin
 	rowHeight   = 20
 	barHeight   = 14
+	thinnest    = 2  // the width of a bar, however short its span
 	labelLength = 32 // letters
 )
 
@@ -124,7 +125,7 @@ func (c *canvas) row(line *timing.Timeline, r row, colour string) {
 		}
 		drawn = from
 		fmt.Fprintf(&c.body, `<rect x="%.2f" y="%d" width="%.2f" height="%d"><title>%s: %s from %s</title></rect>`+"\n",
-			plotLeft+from, c.y+(rowHeight-barHeight)/2, max(to-from, 1), barHeight,
+			plotLeft+from, c.y+(rowHeight-barHeight)/2, max(to-from, thinnest), barHeight,
 			escaped(shorten(span.Lane, 2*labelLength)), timing.Format(span.Length), timing.Format(span.Start))
 	}
 	c.body.WriteString("</g>\n")

@@ -1,0 +1,73 @@
+package verdict_test
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core/timing"
+	"github.com/fieldbridge/fieldbridge/internal/verdict"
+)
+
+func TestVerdicts(t *testing.T) {
+	holds, void, fails := timing.Proof{Feasible: true}, timing.Proof{Feasible: true, Void: []string{"gap"}}, timing.Proof{}
+	for _, test := range []struct {
+		bus  verdict.Bus
+		want verdict.Verdict
+	}{
+		{verdict.Bus{Hard: true}, verdict.Yes},
+		{verdict.Bus{Hard: true, Proofs: []timing.Proof{holds}}, verdict.Yes},
+		{verdict.Bus{Proofs: []timing.Proof{holds, void}}, verdict.Void},
+		{verdict.Bus{Hard: true, Proofs: []timing.Proof{holds, void}}, verdict.No},
+		{verdict.Bus{Proofs: []timing.Proof{fails, void}}, verdict.No},
+	} {
+		report := verdict.Report{Buses: []verdict.Bus{test.bus}, Only: []string{"another"}}
+		if got := report.Verdict(); got != test.want {
+			t.Errorf("%+v: got %v, want %v", test.bus, got, test.want)
+		}
+	}
+}
+
+var sample = verdict.Report{Name: "line", Buses: []verdict.Bus{{Name: "bus", Type: "can", Proofs: []timing.Proof{{
+	Channel: "bus", Utilisation: 0.5, Advice: []string{"Wait\x1b[2J."}, Facts: []timing.Fact{{Name: "rate", Value: "fast"}},
+	Bounds: []timing.Bound{
+		{Name: "prompt", Period: time.Second, Deadline: time.Millisecond, Latency: 270_001},
+		{Name: "late", Period: time.Second, Deadline: time.Millisecond, Latency: 1_000_001},
+		{Name: "lost", Period: time.Second, Deadline: time.Second, Latency: timing.Unbounded, Jitter: timing.Unbounded},
+	},
+}}}}}
+
+func TestTextRoundsUpAndKeepsControlCodesOut(t *testing.T) {
+	const want = `bus (can): NO, not feasible; utilisation 50.0%
+  rate  fast
+
+  name      period ms  deadline ms   latency ms    jitter ms  verdict
+  prompt     1000.000        1.000        0.271        0.000  ok
+  late       1000.000        1.000        1.001        0.000  LATE
+  lost       1000.000     1000.000            -            -  NO BOUND
+
+  Advice: Wait` + "\uFFFD" + `[2J.
+
+Verdict: NO. The timing of these does not hold: bus.
+`
+	var text strings.Builder
+	if err := sample.WriteText(&text); err != nil || text.String() != want {
+		t.Errorf("got %v and\n%s\nwant\n%s", err, &text, want)
+	}
+}
+
+func TestJSON(t *testing.T) {
+	const want = `{"name":"line","verdict":"no","warnings":[],"buses":[{"name":"bus","type":"can","hard":false,"verdict":"no","channels":[` +
+		`{"name":"bus","verdict":"no","feasible":false,"utilisation":0.5,"void":[],"advice":["Wait\u001b[2J."],"facts":[{"name":"rate","value":"fast"}],"bounds":[` +
+		`{"name":"prompt","period_us":1000000,"deadline_us":1000,"latency_us":270.001,"jitter_us":0,"met":true},` +
+		`{"name":"late","period_us":1000000,"deadline_us":1000,"latency_us":1000.001,"jitter_us":0,"met":false},` +
+		`{"name":"lost","period_us":1000000,"deadline_us":1000000,"latency_us":null,"jitter_us":null,"met":false}]}]}]}`
+	var text strings.Builder
+	if err := sample.WriteJSON(&text); err != nil {
+		t.Fatal(err)
+	}
+	if got, err := json.Marshal(json.RawMessage(text.String())); err != nil || string(got) != want {
+		t.Errorf("got %v and\n%s\nwant\n%s", err, got, want)
+	}
+}
