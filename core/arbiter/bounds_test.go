@@ -12,13 +12,13 @@ import (
 )
 
 func randomChannel(random *rand.Rand) arbiter.Channel {
-	periods := []time.Duration{10, 20, 30, 40, 60, 120, 600}
+	periods := []time.Duration{10 * ms, 20 * ms, 30 * ms, 40 * ms, 60 * ms, 120 * ms, 600 * ms}
 	c := arbiter.Channel{
 		Settings:    arbiter.Settings{Policy: []string{"rm", "edf"}[random.IntN(2)], Margin: time.Duration(random.IntN(3)) * 200 * us},
 		CommandCost: time.Duration(1+random.IntN(12)) * 500 * us,
 	}
 	for range 1 + random.IntN(14) {
-		c.Polls = append(c.Polls, arbiter.Poll{Period: periods[random.IntN(len(periods))] * ms, Cost: time.Duration(1+random.IntN(10)) * 500 * us})
+		c.Polls = append(c.Polls, arbiter.Poll{Period: periods[random.IntN(len(periods))], Cost: time.Duration(1+random.IntN(10)) * 500 * us})
 	}
 	return c
 }

@@ -176,7 +176,7 @@ func randomProfibus(random *rand.Rand) Profibus {
 		})
 	}
 	if _, least := n.ConstrainedCycle(); n.Constrained && random.IntN(4) > 0 {
-		n.TargetRotation = least * pick[time.Duration](random, 1, 1, 5)
+		n.TargetRotation = pick(random, least, least, 5*least)
 	}
 	return n
 }
@@ -220,5 +220,5 @@ func TestWhatCannotBeComputedHasNoBound(t *testing.T) {
 		wantAll(t, "overflow", Processor{Policy: policy}.Responses(huge), Unbounded, Unbounded)
 	}
 	little := effort(1000)
-	want(t, "out of effort", little.busyPeriod([]Task{{Cost: 1, Period: 2}, {Cost: 1, Period: 2, Jitter: 5}}), Unbounded)
+	want(t, "out of effort", little.busyPeriod([]Task{{Cost: 999, Period: 1000}, {Cost: 1e6, Period: time.Hour}}), Unbounded)
 }

@@ -34,7 +34,7 @@ func nonPreemptive(tasks []Task, tick time.Duration) []time.Duration {
 			continue
 		}
 		including = including.with(task)
-		if load := compareLoad(including); load < 0 || load == 0 && blocking[i] == 0 {
+		if restsAtLast(including, blocking[i]) {
 			responses[i] = work.worstInstance(task, higher, blocking[i], tick)
 		}
 		higher = higher.with(task)
@@ -69,7 +69,7 @@ func preemptive(tasks []Task) []time.Duration {
 	responses := unbounded(len(tasks))
 	work := newEffort()
 	for i, task := range tasks {
-		if exceedsCapacity(tasks[:i+1]) {
+		if !restsAtLast(tasks[:i+1], 0) {
 			break
 		}
 		responses[i] = work.busyRequests(task, i, func(q int64, t time.Duration) time.Duration {

@@ -79,6 +79,11 @@ func between(random *rand.Rand, least, most time.Duration) time.Duration {
 	return least + time.Duration(random.Int64N(int64(most-least)+1))
 }
 
+// multiple returns from one to so many units.
+func multiple(random *rand.Rand, most int, unit time.Duration) time.Duration {
+	return times(1+random.IntN(most), unit)
+}
+
 func pick[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
 
 var clause = regexp.MustCompile(`(?:the (period|deadline) of (.+?) from|every period of|every period between (\S+) and) (\S+) to ([0-9a-z.]*[a-z])`)

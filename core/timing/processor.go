@@ -108,7 +108,7 @@ func withinBound(tasks []Task, blocking Task, policy Policy) bool {
 func BusyPeriod(tasks []Task) time.Duration { return newEffort().busyPeriod(tasks) }
 
 func (e *effort) busyPeriod(tasks []Task) time.Duration {
-	if exceedsCapacity(tasks) {
+	if !restsAtLast(tasks, 0) {
 		return Unbounded
 	}
 	return e.settle(1, len(tasks), func(t time.Duration) time.Duration { return workload(tasks, t) })

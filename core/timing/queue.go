@@ -73,7 +73,7 @@ func requests(streams []Task, window time.Duration) int64 {
 
 // busyPeriod is equation 7.11.
 func (q TokenQueue) busyPeriod(work *effort, streams []Task, wait supply) time.Duration {
-	if exceedsCapacity(q.asVisits(streams)) {
+	if !restsAtLast(q.asVisits(streams), 0) {
 		return Unbounded
 	}
 	return work.settle(1, len(streams), func(t time.Duration) time.Duration { return wait(requests(streams, t)) })
@@ -84,7 +84,7 @@ func (q TokenQueue) fixedPriority(work *effort, streams []Task, wait supply) []t
 	waits := unbounded(len(streams))
 	visits := q.asVisits(streams)
 	for i, stream := range streams {
-		if exceedsCapacity(visits[:i+1]) {
+		if !restsAtLast(visits[:i+1], 0) {
 			break
 		}
 		waits[i] = work.busyRequests(stream, i, func(earlier int64, t time.Duration) time.Duration {

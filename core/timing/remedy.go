@@ -213,7 +213,7 @@ func (s *search) distance(p proposal) float64 {
 			continue
 		}
 		weight := perEdit + math.Abs(math.Log(float64(p[i])/float64(c.period)))
-		if !isSmooth(int64(p[i])) {
+		if !isPlain(p[i]) {
 			weight += perOddPeriod
 		}
 		sum += weight * math.Sqrt(float64(c.polls))

@@ -70,10 +70,18 @@ func isSmooth(n int64) bool {
 	return n == 1
 }
 
+// isPlain says that a time looks chosen, as 36ms or 25m do and 28.8ms or 99ms do not.
+func isPlain(d time.Duration) bool {
+	digits := d
+	for digits%10 == 0 {
+		digits /= 10
+	}
+	return isSmooth(int64(d)) && (digits < 100 || d%time.Minute == 0)
+}
+
 func powerOfTwo(n int64) (below, above int64) {
 	for below = 1; below <= n/2; {
 		below *= 2
 	}
 	return below, 2 * below
 }
-

@@ -38,11 +38,11 @@ func synchronous(tasks []Task, until time.Duration) (requests []request) {
 func sporadic(random *rand.Rand, tasks []Task, until time.Duration) (requests []request) {
 	const bursts = 4
 	free, queued := make(durations, len(tasks)), make(durations, len(tasks))
-	for burst := range time.Duration(bursts) {
-		start := burst*until/bursts + between(random, 0, until/bursts/8)
+	for burst := range bursts {
+		start := times(burst, until)/bursts + between(random, 0, until/bursts/8)
 		for i, task := range tasks {
 			born := max(free[i], start+pick(random, 0, 0, 1, between(random, 0, task.Cost), between(random, 0, task.Period)))
-			for ; born+task.Period < (burst+1)*until/bursts; born += task.Period {
+			for ; born+task.Period < times(burst+1, until)/bursts; born += task.Period {
 				queued[i] = max(queued[i], born+pick(random, 0, task.Jitter))
 				requests = append(requests, request{task: i, born: born, at: queued[i]})
 			}
@@ -183,13 +183,14 @@ func simulateProfibus(n Profibus, requests []request, hasLow func() bool) (worst
 		queues[owners[r.task]] = append(queues[owners[r.task]], r)
 	}
 	worst, rotations = make(durations, len(tasks)), make(durations, len(n.Masters))
-	count := time.Duration(len(n.Masters))
+	count := len(n.Masters)
+	place := func(k int) time.Duration { return times(k, n.Latency) / time.Duration(count) }
 	arrived := make(durations, count)
 	for k := range count { // after an idle rotation
-		arrived[k] = k*n.Latency/count - n.Latency
+		arrived[k] = place(k) - n.Latency
 	}
 	now, left := time.Duration(0), len(requests)
-	sendHigh := func(k time.Duration) bool {
+	sendHigh := func(k int) bool {
 		i := first(tasks, queues[k], now, ruleOf(n.Masters[k].Queue))
 		if i >= 0 {
 			r := take(&queues[k], i)
@@ -198,7 +199,7 @@ func simulateProfibus(n Profibus, requests []request, hasLow func() bool) (worst
 		}
 		return i >= 0
 	}
-	for k := time.Duration(0); left > 0; k = (k + 1) % count {
+	for k := 0; left > 0; k = (k + 1) % count {
 		m, expires := n.Masters[k], arrived[k]+n.TargetRotation
 		rotations[k], arrived[k] = max(rotations[k], now-arrived[k]), now
 		sendHigh(k) // one goes however late the token is
@@ -211,7 +212,7 @@ func simulateProfibus(n Profibus, requests []request, hasLow func() bool) (worst
 			}
 			now, lows = now+m.LowCost, lows+1
 		}
-		now += (k+1)*n.Latency/count - k*n.Latency/count
+		now += place(k+1) - place(k)
 	}
 	return worst, rotations
 }

@@ -79,10 +79,10 @@ func TestTableAdviceFits(t *testing.T) {
 	seeded(t, 200, func(random *rand.Rand) {
 		var polls []Task
 		for i := range 1 + random.IntN(pick(random, 4, 40)) {
-			period := pick(random, between(random, 1, 2000)*ms, pick(random, 10*ms, 50*ms, 250*ms, time.Second, time.Hour))
-			polls = append(polls, Task{Name: fmt.Sprint("v", i), Cost: between(random, 1, pick[time.Duration](random, 10, 1000)) * 100 * us, Period: period})
+			period := pick(random, multiple(random, 2000, ms), pick(random, 10*ms, 50*ms, 250*ms, time.Second, time.Hour))
+			polls = append(polls, Task{Name: fmt.Sprint("v", i), Cost: multiple(random, pick(random, 10, 1000), 100*us), Period: period})
 		}
-		policy, command := pick(random, RM, EDF), pick(random, 0, between(random, 1, 100)*ms)
+		policy, command := pick(random, RM, EDF), pick(random, 0, multiple(random, 100, ms))
 		proof := NewTable(polls, policy, command).Proof()
 		if proof.Feasible {
 			want(t, "advice without need", len(proof.Advice), 0)

@@ -84,6 +84,12 @@ func workload(tasks []Task, window time.Duration) time.Duration {
 	return sum
 }
 
+// restsAtLast says that a busy period ends. At full load it does only if nothing adds to it.
+func restsAtLast(tasks []Task, blocking time.Duration) bool {
+	load := compareLoad(tasks)
+	return load < 0 || load == 0 && blocking == 0 && !slices.ContainsFunc(tasks, func(t Task) bool { return t.Jitter > 0 })
+}
+
 // ranked returns the tasks in order of falling fixed priority, and the index that
 // each had. Equals keep their order.
 func ranked(tasks []Task, policy Policy) (sorted []Task, from []int) {

@@ -177,10 +177,10 @@ func TestTables5_1To5_5TokenLateness(t *testing.T) {
 
 func TestTable5_7Profiles(t *testing.T) {
 	n := Profibus{Latency: 100 * us}
-	for _, deadlines := range []durations{{50, 100}, {90, 80, 140}, {120, 130, 110}, {60, 200, 140}, {60, 100, 100}, {80, 80, 100}} {
+	for _, deadlines := range [][]int{{50, 100}, {90, 80, 140}, {120, 130, 110}, {60, 200, 140}, {60, 100, 100}, {80, 80, 100}} {
 		m := ProfibusMaster{LowCost: 2 * ms, LowPerVisit: 3}
 		for _, deadline := range deadlines {
-			m.Streams = append(m.Streams, Task{Cost: 2 * ms, Period: 200 * ms, Deadline: deadline * ms})
+			m.Streams = append(m.Streams, Task{Cost: 2 * ms, Period: 200 * ms, Deadline: times(deadline, ms)})
 		}
 		n.Masters = append(n.Masters, m)
 	}

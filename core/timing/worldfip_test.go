@@ -12,7 +12,7 @@ import (
 func fipOf(policy Policy, cost time.Duration, milliseconds ...time.Duration) WorldFIP {
 	n := WorldFIP{Policy: policy}
 	for _, task := range periodic(cost, milliseconds...) {
-		n.Variables = append(n.Variables, FIPVariable{task.Name, task.Name, cost, task.Period * ms})
+		n.Variables = append(n.Variables, FIPVariable{task.Name, task.Name, cost, times(int64(task.Period), ms)})
 	}
 	return n
 }
@@ -102,12 +102,12 @@ func TestWorldFIPWorstStartIsNotTheFirst(t *testing.T) {
 }
 
 func randomWorldFIP(random *rand.Rand) WorldFIP {
-	n := WorldFIP{Policy: pick(random, RM, EDF), AperiodicCost: between(random, 2, 12) * 50 * us}
+	n := WorldFIP{Policy: pick(random, RM, EDF), AperiodicCost: multiple(random, 12, 50*us)}
 	for i := range 1 + random.IntN(7) {
-		n.Variables = append(n.Variables, FIPVariable{string(rune('A' + i)), pick(random, "x", "y", "z"), between(random, 1, 5) * 100 * us, between(random, 1, 6) * ms})
+		n.Variables = append(n.Variables, FIPVariable{string(rune('A' + i)), pick(random, "x", "y", "z"), multiple(random, 5, 100*us), multiple(random, 6, ms)})
 	}
 	for i := range 1 + random.IntN(4) {
-		n.Requests = append(n.Requests, FIPRequest{Name: string(rune('a' + i)), Station: pick(random, n.Variables...).Producer, Period: between(random, 5, 40) * ms})
+		n.Requests = append(n.Requests, FIPRequest{Name: string(rune('a' + i)), Station: pick(random, n.Variables...).Producer, Period: between(random, 5*ms, 40*ms)})
 	}
 	return n
 }
