@@ -55,7 +55,7 @@ func (a *Agenda) Step(now core.Instant) (next core.Instant) {
 		}
 		// Not before now, so that a member that is always due takes turns with the others.
 		first.due = max(first.Step(now), now)
-		heap.Fix(&a.queue, 0)
+		heap.Fix(&a.queue, first.place)
 	}
 	return a.queue[0].due
 }
