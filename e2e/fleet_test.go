@@ -1,12 +1,7 @@
 package e2e
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
 	"encoding/json"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"net"
@@ -33,26 +28,12 @@ func fleetFile(t *testing.T, name string) string {
 	return string(text)
 }
 
-// fleetCertificate writes fleet.pem, which is its own authority, and fleet.key.
-func fleetCertificate(t *testing.T, folder string) (cert, key string) {
-	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	spoolCheck(t, err)
-	template := &x509.Certificate{IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, NotAfter: time.Now().Add(time.Hour)}
-	template.Subject.CommonName = "fleet"
-	signed, err := x509.CreateCertificate(rand.Reader, template, template, private.Public(), private)
-	spoolCheck(t, err)
-	secret, err := x509.MarshalPKCS8PrivateKey(private)
-	spoolCheck(t, err)
-	return gatewaytest.WriteFile(t, folder, "fleet.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: signed}))),
-		gatewaytest.WriteFile(t, folder, "fleet.key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret})))
-}
-
 // fleetStart starts the gateways from one of the uplink.yaml files, and returns their mills.
-func fleetStart(t *testing.T, kind, url, cert string) (mills []*spoolMill) {
+func fleetStart(t *testing.T, kind, url, ca string) (mills []*spoolMill) {
 	for _, name := range fleetNames {
 		folder := gatewaytest.Folder(t)
 		mill := newSpoolMill(t, folder)
-		spoolCheck(t, os.Symlink(cert, filepath.Join(folder, "fleet-ca.pem")))
+		spoolCheck(t, os.Symlink(ca, filepath.Join(folder, "fleet-ca.pem")))
 		t.Setenv("GATEWAY", name)
 		t.Setenv("FLEET_URL", url)
 		t.Setenv("FLEET_PASSWORD", fleetPassword(name))
@@ -64,16 +45,17 @@ func fleetStart(t *testing.T, kind, url, cert string) (mills []*spoolMill) {
 
 // A fleetCluster is three nodes that run nats/node.conf.
 type fleetCluster struct {
-	t                 *testing.T
-	nodes             map[string]*testenv.Broker
-	routes            map[string]string
-	url, cert, stores string
+	t               *testing.T
+	nodes           map[string]*testenv.Broker
+	routes          map[string]string
+	url, ca, stores string
 }
 
 func newFleetCluster(t *testing.T) *fleetCluster {
 	c := &fleetCluster{t: t, nodes: map[string]*testenv.Broker{}, routes: map[string]string{}, stores: t.TempDir()}
-	cert, key := fleetCertificate(t, t.TempDir())
-	for name, value := range map[string]string{"TLS_CERT": cert, "TLS_KEY": key, "TLS_CA": cert} {
+	authority := testenv.NewAuthority(t)
+	cert, key := authority.Issue("127.0.0.1", time.Hour)
+	for name, value := range map[string]string{"TLS_CERT": cert, "TLS_KEY": key, "TLS_CA": authority.File} {
 		t.Setenv(name, value)
 	}
 	for _, user := range append(fleetNames, "operator") {
@@ -90,7 +72,7 @@ func newFleetCluster(t *testing.T) *fleetCluster {
 		c.nodes[name] = testenv.NATS(t, fleetFile(t, "nats/node.conf"))
 		urls = append(urls, "tls://"+c.nodes[name].Address)
 	}
-	c.url, c.cert = strings.Join(urls, ","), cert
+	c.url, c.ca = strings.Join(urls, ","), authority.File
 	return c
 }
 
@@ -102,7 +84,7 @@ func (c *fleetCluster) become(name string) {
 }
 
 func (c *fleetCluster) connect(user string, options ...nats.Option) *nats.Conn {
-	options = append(options, nats.UserInfo(user, fleetPassword(user)), nats.RootCAs(c.cert), nats.Timeout(testenv.Patience),
+	options = append(options, nats.UserInfo(user, fleetPassword(user)), nats.RootCAs(c.ca), nats.Timeout(testenv.Patience),
 		nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond))
 	client, err := nats.Connect(c.url, options...)
 	spoolCheck(c.t, err)
@@ -135,7 +117,7 @@ func TestFleetLosesNothingWhileANodeIsKilled(t *testing.T) {
 	c := newFleetCluster(t)
 	operator := c.connect("operator", nats.CustomInboxPrefix("_OPERATOR"))
 	s := c.await(operator, "the stream", "CREATE", fleetFile(t, "nats/stream.json"), func(fleetStream) bool { return true })
-	mills := fleetStart(t, "nats", c.url, c.cert)
+	mills := fleetStart(t, "nats", c.url, c.ca)
 	var stops []func()
 	for _, mill := range mills {
 		stops = append(stops, mill.turn(10*time.Millisecond))
@@ -176,21 +158,22 @@ func TestFleetLosesNothingWhileANodeIsKilled(t *testing.T) {
 
 func TestFleetOnMosquittoKeepsEachGatewayToItsTopics(t *testing.T) {
 	folder, address := t.TempDir(), testenv.FreeAddress(t)
-	spoolCheck(t, os.Mkdir(filepath.Join(folder, "certs"), 0o700))
-	cert, _ := fleetCertificate(t, filepath.Join(folder, "certs"))
+	authority := testenv.NewAuthority(t)
+	cert, key := authority.Issue("127.0.0.1", time.Hour)
 	gatewaytest.WriteFile(t, folder, "fleet.acl", fleetFile(t, "mosquitto/fleet.acl"))
 	passwords := gatewaytest.WriteFile(t, folder, "fleet.passwords", "")
 	for _, user := range append(fleetNames, "line4", "historian", "operator") {
 		spoolCheck(t, exec.Command(testenv.Program(t, "mosquitto_passwd"), "-b", passwords, user, fleetPassword(user)).Run())
 	}
 	host, port, _ := net.SplitHostPort(address)
-	here := strings.NewReplacer("/etc/mosquitto", folder, "listener 8883", "listener "+port+" "+host)
+	here := strings.NewReplacer("/etc/mosquitto/certs/fleet.pem", cert, "/etc/mosquitto/certs/fleet.key", key,
+		"/etc/mosquitto", folder, "listener 8883", "listener "+port+" "+host)
 	broker := testenv.Mosquitto(t, here.Replace(fleetFile(t, "mosquitto/fleet.conf")))
 	as := func(user string, filters ...string) *testenv.Client {
 		return testenv.Subscribe(t, "mqtt://"+user+":"+fleetPassword(user)+"@"+broker.Address, filters...)
 	}
 	historian, operator, line4 := as("historian", "fieldbridge/#"), as("operator"), as("line4", "fieldbridge/#")
-	mills := fleetStart(t, "mosquitto", "mqtts://"+address, cert)
+	mills := fleetStart(t, "mosquitto", "mqtts://"+address, authority.File)
 
 	line4.Publish("fieldbridge/line1/data/mill/other", "1")
 	line4.Publish("fieldbridge/line1/set/mill/other", "1")

@@ -162,7 +162,9 @@ func TestSpoolAtItsLimitDropsTheOldest(t *testing.T) {
 				t.Cleanup(func() { spoolCheck(t, syscall.Unmount(p.spool, syscall.MNT_DETACH)) })
 			}
 			gatewaytest.Gateway(t, p.config)
-			p.spoolFill(80_000)
+			for range 8 { // in steps, so that a busy machine cannot overflow the ring
+				p.spoolFill(10_000)
+			}
 			spoolFollow(t, near, "+/+/batch", p.spoolMill).wantAll("live", p.spoolMill, nil)
 			h := spoolAwait(t, near, "drops", func(h spoolHealth) bool { return h.Dropped > 0 })
 			if h.Spool.Bytes > 1<<20 || h.Spool.Bytes < 800<<10 || strings.Contains(h.Spool.Error, "full") != (limit == "disk") {

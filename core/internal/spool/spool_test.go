@@ -217,9 +217,12 @@ func TestCapDropsTheOldest(t *testing.T) {
 }
 
 func TestDamageCostsOnlyItsBlocks(t *testing.T) {
-	const total, blockOf = 12_000, 560 // the most of these samples in a block
+	const total, blockOf = 5500, 560 // the most of these samples in a block
 	original := t.TempDir()
 	fill(t, open(t, original), 0, total)
+	if paths, _ := segmentFiles(t, original); len(paths) < 2 {
+		t.Fatal("the damage needs an older segment and a newest")
+	}
 	rapid.Check(t, func(r *rapid.T) {
 		dir := t.TempDir()
 		check(t, os.CopyFS(dir, os.DirFS(original)))
