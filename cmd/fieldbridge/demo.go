@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
@@ -13,15 +14,17 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/demo"
 	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/plant"
+	"github.com/fieldbridge/fieldbridge/internal/api"
 	"github.com/fieldbridge/fieldbridge/internal/logging"
 	"github.com/fieldbridge/fieldbridge/mapping"
 )
 
 type demoCommand struct {
-	MQTT   string     `placeholder:"HOST:PORT" help:"Where the broker takes MQTT clients. Default 127.0.0.1:1883, or a free port if that is taken."`
-	NATS   string     `placeholder:"HOST:PORT" help:"Where it takes NATS clients. Default 127.0.0.1:4222, likewise."`
-	Faults faultFlags `embed:""`
-	Log    logFlags   `embed:""`
+	MQTT    string     `placeholder:"HOST:PORT" help:"Where the broker takes MQTT clients. Default 127.0.0.1:1883, or a free port if that is taken."`
+	NATS    string     `placeholder:"HOST:PORT" help:"Where it takes NATS clients. Default 127.0.0.1:4222, likewise."`
+	Console string     `env:"FIELDBRIDGE_CONSOLE" placeholder:"HOST:PORT" help:"Where the console is. Default 127.0.0.1:8080, likewise."`
+	Faults  faultFlags `embed:""`
+	Log     logFlags   `embed:""`
 }
 
 func (*demoCommand) Help() string {
@@ -40,7 +43,7 @@ func (c *demoCommand) Run(ctx context.Context, std streams) error {
 	if err != nil {
 		return err
 	}
-	folder, err := os.MkdirTemp("", "fieldbridge-demo")
+	folder, err := os.MkdirTemp("", demo.FolderPrefix)
 	if err != nil {
 		return err
 	}
@@ -87,6 +90,10 @@ func (c *demoCommand) addresses(log zerolog.Logger) (a demo.Addresses, err error
 	if a.NATS, err = listenAddress("--nats", c.NATS, "127.0.0.1:4222", log); err != nil {
 		return a, err
 	}
+	if a.Console, err = listenAddress("--console", c.Console, api.DefaultAddress(), log); err != nil {
+		return a, err
+	}
+	a.Token = rand.Text()
 	socket, err := net.ListenPacket("udp", anyLoopbackPort)
 	if err != nil {
 		return a, err

@@ -13,6 +13,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/broker"
+	"github.com/fieldbridge/fieldbridge/core/internal/console"
 	"github.com/fieldbridge/fieldbridge/core/internal/delivery"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/core/internal/station"
@@ -34,10 +35,13 @@ func runUplinks(ctx context.Context, config *core.Config, region *shm.Region, lo
 	deliveries := delivery.Start(source, append(outsideTargets(config, view, log), embedded.targets()...), log)
 	view.ShowUplinks(deliveries.Health)
 
+	web := console.Start(view, deliveries.Alive, log)
+
 	var working sync.WaitGroup
 	working.Go(func() { view.Run(ctx) })
 	beat(ctx, region, deliveries.Alive)
 	working.Wait() // commands get their results while the sessions can still carry them
+	web.Stop()
 
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
 	defer cancel()

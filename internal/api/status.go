@@ -1,7 +1,27 @@
 // Package api holds the JSON documents that a running gateway gives out.
 package api
 
-import "encoding/json"
+import (
+	"encoding/json"
+	"time"
+)
+
+// FormatTime writes a time as every document does.
+func FormatTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000000Z") }
+
+// A Status is the state of the whole gateway.
+type Status struct {
+	State       string    `json:"state"`
+	Name        string    `json:"name"`
+	Version     string    `json:"version"`
+	Boot        string    `json:"boot"`
+	Time        string    `json:"time"`
+	Uptime      int64     `json:"uptime_s"`
+	DevicesLost int       `json:"devices_lost"`
+	Buses       []Bus     `json:"buses"`
+	Uplinks     []Uplink  `json:"uplinks"`
+	Processes   Processes `json:"processes"`
+}
 
 // A Bus is the state of one bus, in the status.
 type Bus struct {
@@ -49,4 +69,36 @@ type Processes struct {
 	UplinkRestarts   uint64 `json:"uplink_restarts"`
 	FieldAllocations uint64 `json:"field_allocations"`
 	FieldCollections uint64 `json:"field_collections"`
+}
+
+// An Uplink is the state of one uplink, in the status.
+type Uplink struct {
+	Name      string `json:"name"`
+	Connected bool   `json:"connected"`
+	Error     string `json:"error,omitempty"`
+	Connects  uint64 `json:"connects"`
+	// Delivered and Dropped count samples: confirmed by the broker, and given up.
+	Delivered uint64 `json:"delivered"`
+	Dropped   uint64 `json:"dropped"`
+	// Backlog counts the samples that wait for the broker, in memory and on disk.
+	Backlog uint64 `json:"backlog"`
+	// BacklogAge is the time since the oldest of them was queued, in seconds.
+	BacklogAge float64 `json:"backlog_age_s"`
+	// Spool is nil for an uplink without one.
+	Spool *Spool `json:"spool,omitempty"`
+}
+
+// A Spool is the state of one uplink's spool.
+type Spool struct {
+	Bytes    int64 `json:"bytes"`
+	MaxBytes int64 `json:"max_bytes"`
+	// Lasts is how many more seconds of outage fit before samples are dropped,
+	// at the recent rate of samples. It is nil while there are none.
+	Lasts *float64 `json:"lasts_s"`
+	// Written and Damaged count bytes: written to disk, and found unreadable there.
+	Written uint64 `json:"written_bytes"`
+	Damaged uint64 `json:"damaged_bytes"`
+	// Error says why the disk cannot be used now, and Errors counts its failures.
+	Error  string `json:"error,omitempty"`
+	Errors uint64 `json:"errors"`
 }

@@ -43,6 +43,9 @@ type Bucket struct {
 	Top, Count uint64
 }
 
+// FixedTop is Top, but for a Distribution's last bucket the bound that it will have once a later one is in use.
+func (b Bucket) FixedTop() uint64 { return topOf(bucketOf(b.Top)) }
+
 // A Distribution is a histogram at one moment: its buckets that are not empty, in order.
 type Distribution []Bucket
 

@@ -8,14 +8,20 @@ import (
 // Catalog implements uplink.Gateway. It is made anew each time, as it is large and seldom wanted.
 func (s *Station) Catalog() []byte {
 	c := s.Config
-	catalog := api.Catalog{Name: c.Name, Label: c.Label, Variables: make([]api.Variable, len(c.Variables)), Methods: make([]api.Method, len(c.Methods))}
+	catalog := api.Catalog{Name: c.Name, Label: c.Label, Variables: make([]api.Variable, len(c.Variables)), Methods: DescribeMethods(c)}
 	for i, v := range c.Variables {
 		catalog.Variables[i] = Describe(v)
 	}
-	for i, m := range c.Methods {
-		catalog.Methods[i] = api.Method{Name: m.Path, Label: m.Label, Argument: m.Argument.String(), Returns: m.Returns.String()}
-	}
 	return mustMarshal(catalog)
+}
+
+// DescribeMethods returns the methods' entries in the catalog.
+func DescribeMethods(c *core.Config) []api.Method {
+	methods := make([]api.Method, len(c.Methods))
+	for i, m := range c.Methods {
+		methods[i] = api.Method{Name: m.Path, Label: m.Label, Argument: m.Argument.String(), Returns: m.Returns.String()}
+	}
+	return methods
 }
 
 // Describe returns a variable's entry in the catalog.

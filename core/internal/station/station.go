@@ -36,7 +36,7 @@ func New(config *core.Config, region *shm.Region, log zerolog.Logger) *Station {
 		Config: config, Region: region, boot: region.Boot(),
 		desk:    command.NewDesk(config, region, log),
 		events:  eventLog{config: config, log: log, writes: map[int]*writeLog{}},
-		scratch: sync.Pool{New: func() any { return shm.NewScratch() }},
+		scratch: sync.Pool{New: func() any { return new(reading) }},
 	}
 }
 
@@ -67,15 +67,21 @@ func (s *Station) Submit(request uplink.Request, answer func(result []byte)) {
 	s.desk.Submit(request, answer)
 }
 
+// A reading is the memory for one read, kept so that a pass over every variable makes no garbage.
+type reading struct {
+	entry   shm.Entry
+	scratch shm.Scratch
+}
+
 // read passes a table's entry to use, which must not keep its memory.
 func (s *Station) read(table shm.Table, id int, use func(*shm.Entry)) {
-	scratch, _ := s.scratch.Get().(*shm.Scratch)
-	defer s.scratch.Put(scratch)
-	entry := shm.Entry{ID: id}
+	r, _ := s.scratch.Get().(*reading)
+	defer s.scratch.Put(r)
+	r.entry = shm.Entry{ID: id}
 	if table.Has(id) {
-		table.Get(id, &entry, scratch)
+		table.Get(id, &r.entry, &r.scratch)
 	}
-	use(&entry)
+	use(&r.entry)
 }
 
 // Latest implements uplink.Gateway.
@@ -90,6 +96,18 @@ func (s *Station) Latest(v *core.Variable) (latest sample.Sample) {
 		latest.Reason = "no value has arrived yet"
 	}
 	return latest
+}
+
+// Quality is that of Latest, for less work.
+func (s *Station) Quality(v *core.Variable) (quality core.Quality) {
+	s.read(s.Region.Variables, v.ID, func(e *shm.Entry) {
+		if quality = e.Quality; quality == core.Good {
+			if _, err := sample.Publish(v, e.Value); err != nil {
+				quality = core.Bad
+			}
+		}
+	})
+	return quality
 }
 
 // Lost implements uplink.Gateway.

@@ -8,23 +8,8 @@ import (
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
-	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
 	"github.com/fieldbridge/fieldbridge/internal/api"
 )
-
-// A Status is the state of the whole gateway.
-type Status struct {
-	State       string          `json:"state"`
-	Name        string          `json:"name"`
-	Version     string          `json:"version"`
-	Boot        string          `json:"boot"`
-	Time        string          `json:"time"`
-	Uptime      int64           `json:"uptime_s"`
-	DevicesLost int             `json:"devices_lost"`
-	Buses       []api.Bus       `json:"buses"`
-	Uplinks     []uplink.Health `json:"uplinks"`
-	Processes   api.Processes   `json:"processes"`
-}
 
 // maxTopicDevices keeps the status topic well under brokers' payload limits.
 // A gateway with more devices lists only that many lost ones there.
@@ -53,19 +38,16 @@ func (s *Station) Status(online bool) []byte {
 }
 
 // Snapshot returns the whole status.
-func (s *Station) Snapshot() Status {
+func (s *Station) Snapshot() api.Status {
 	r := s.Region
-	status := Status{
+	status := api.Status{
 		State: "online", Name: s.Config.Name, Version: api.Version(), Boot: s.boot,
-		Time: formatTime(time.Now()), Uptime: int64(core.Now().Sub(r.Started()).Seconds()),
-		Uplinks: []uplink.Health{},
+		Time: api.FormatTime(time.Now()), Uptime: int64(core.Now().Sub(r.Started()).Seconds()),
+		Uplinks: s.Uplinks(),
 		Processes: api.Processes{
 			FieldRestarts: r.FieldRestarts.Load(), UplinkRestarts: r.UplinkRestarts.Load(),
 			FieldAllocations: r.FieldAllocations.Load(), FieldCollections: r.FieldCollections.Load(),
 		},
-	}
-	if health := s.uplinks.Load(); health != nil {
-		status.Uplinks = append(status.Uplinks, (*health)()...)
 	}
 	for _, plan := range s.Config.Buses {
 		bus := s.busStatus(plan)
@@ -77,6 +59,26 @@ func (s *Station) Snapshot() Status {
 		}
 	}
 	return status
+}
+
+// Uplinks returns the state of each uplink, and never nil.
+func (s *Station) Uplinks() []api.Uplink {
+	if health := s.uplinks.Load(); health != nil {
+		return append([]api.Uplink{}, (*health)()...)
+	}
+	return []api.Uplink{}
+}
+
+// Qualities counts a bus's readable variables, by core.Quality.
+func (s *Station) Qualities(plan *core.Plan) (counts [3]int) {
+	for _, d := range plan.Devices {
+		for _, v := range d.AllVariables {
+			if !v.WriteOnly {
+				counts[s.Quality(v)]++
+			}
+		}
+	}
+	return counts
 }
 
 func (s *Station) busStatus(plan *core.Plan) api.Bus {
@@ -103,7 +105,7 @@ func (s *Station) busStatus(plan *core.Plan) api.Bus {
 			if e.Time == 0 {
 				return
 			}
-			device.State, device.Reason, device.Since = "lost", string(e.Reason), formatTime(time.Unix(0, e.Time))
+			device.State, device.Reason, device.Since = "lost", string(e.Reason), api.FormatTime(time.Unix(0, e.Time))
 			if e.Quality == core.Good {
 				device.State = "online"
 			}
@@ -120,8 +122,6 @@ func formatMetric(m *core.Metric) json.RawMessage {
 	}
 	return strconv.AppendInt(nil, value, 10)
 }
-
-func formatTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000000Z") }
 
 // mustMarshal is for documents that hold nothing that JSON cannot.
 func mustMarshal[T any](document T) []byte {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+	"github.com/fieldbridge/fieldbridge/internal/api"
 )
 
 // A Dialer makes one attempt to connect, bounded in time. Its error names the
@@ -65,34 +66,9 @@ type Request struct {
 	Refusal string
 }
 
-// Health is the state of one uplink, as the status shows it.
-type Health struct {
-	Name      string `json:"name"`
-	Connected bool   `json:"connected"`
-	Error     string `json:"error,omitempty"`
-	Connects  uint64 `json:"connects"`
-	// Delivered and Dropped count samples: confirmed by the broker, and given up.
-	Delivered uint64 `json:"delivered"`
-	Dropped   uint64 `json:"dropped"`
-	// Backlog counts the samples that wait for the broker, in memory and on disk.
-	Backlog uint64 `json:"backlog"`
-	// BacklogAge is the time since the oldest of them was queued, in seconds.
-	BacklogAge float64 `json:"backlog_age_s"`
-	// Spool is nil for an uplink without one.
-	Spool *SpoolHealth `json:"spool,omitempty"`
-}
-
-// SpoolHealth is the state of one uplink's spool.
-type SpoolHealth struct {
-	Bytes    int64 `json:"bytes"`
-	MaxBytes int64 `json:"max_bytes"`
-	// Lasts is how many more seconds of outage fit before samples are dropped,
-	// at the recent rate of samples. It is nil while there are none.
-	Lasts *float64 `json:"lasts_s"`
-	// Written and Damaged count bytes: written to disk, and found unreadable there.
-	Written uint64 `json:"written_bytes"`
-	Damaged uint64 `json:"damaged_bytes"`
-	// Error says why the disk cannot be used now, and Errors counts its failures.
-	Error  string `json:"error,omitempty"`
-	Errors uint64 `json:"errors"`
-}
+type (
+	// Health is the state of one uplink, as the status shows it.
+	Health = api.Uplink
+	// SpoolHealth is the state of one uplink's spool.
+	SpoolHealth = api.Spool
+)

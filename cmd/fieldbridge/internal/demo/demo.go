@@ -19,7 +19,9 @@ var (
 
 // Addresses are where the demo listens.
 type Addresses struct {
-	MQTT, NATS, CNDEP string
+	MQTT, NATS, CNDEP, Console string
+	// Token is the console's.
+	Token string
 }
 
 // Write puts the plant's files into a folder, and returns the configuration's path.
@@ -32,5 +34,6 @@ func Write(folder string, addresses Addresses) (string, error) {
 	return path, errors.Join(
 		os.WriteFile(path, plant.Bytes(), 0o600),
 		os.WriteFile(filepath.Join(folder, "inverter.dbc"), inverterDBC, 0o600),
+		os.WriteFile(filepath.Join(folder, tokenFile), []byte(addresses.Token), 0o600),
 	)
 }

@@ -3,6 +3,7 @@
 name: demo
 label: Filling line
 state_dir: ./state
+console: {listen: "{{.Console}}", commands: true, token_file: token}
 broker: {mqtt: "{{.MQTT}}", nats: "{{.NATS}}", commands: true}
 
 buses:

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/fieldbridge/fieldbridge/internal/api"
 )
 
 // shown has a variable of each bus, and the one that follows across two.
@@ -63,15 +65,22 @@ func printRow(out io.Writer, cell func(path string) string) {
 
 func introduce(out io.Writer, addresses Addresses) {
 	host, port, _ := net.SplitHostPort(addresses.MQTT)
+	url, flag := api.URLOf(addresses.Console), ""
+	if addresses.Console != api.DefaultAddress() {
+		flag = " --url " + url
+	}
 	fmt.Fprintf(out, `
 A filling line is running on simulated SPI, CAN, serial and UDP devices. Ctrl-C stops it.
 
+  Console     %[4]s/#token=%[5]s
+  Read        fieldbridge get%[6]s tank
+  Write       fieldbridge set%[6]s tank/valve 80
   Subscribe   mosquitto_sub -h %[1]s -p %[2]s -v -t 'fieldbridge/demo/data/#'
               nats -s %[3]s sub 'fieldbridge.demo.data.>'
   Command     mosquitto_pub -h %[1]s -p %[2]s -t fieldbridge/demo/set/tank/valve -m 80
   Rehearse    type room1:unplug+10s here: tank/ambient follows room1/temperature, and falls back to 20
 
-`, host, port, addresses.NATS)
+`, host, port, addresses.NATS, url, addresses.Token, flag)
 }
 
 const dataSubjects = "fieldbridge.demo.data."

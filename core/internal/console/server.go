@@ -1,0 +1,115 @@
+package console
+
+import (
+	"cmp"
+	"context"
+	stdlog "log"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/internal/api"
+)
+
+// Limits on what clients can make the console hold.
+const (
+	maxConnections = 64
+	maxStreams     = 16
+	maxHeader      = 16 << 10
+	readTimeout    = 10 * time.Second
+	writeTimeout   = 30 * time.Second
+	idleTimeout    = 2 * time.Minute
+)
+
+// start makes its first try before it returns, so a gateway that says it is running can be asked.
+func (c *Console) start() {
+	listener, err := c.listen()
+	if err != nil {
+		c.log.Error().Err(err).Msg("the console cannot listen, and keeps trying")
+	}
+	c.serving.Go(func() {
+		for listener == nil {
+			select {
+			case <-c.running.Done():
+				return
+			case <-time.After(time.Second):
+				listener, _ = c.listen() // the cause is logged already
+			}
+		}
+		c.serve(listener)
+	})
+}
+
+func (c *Console) listen() (net.Listener, error) {
+	address := cmp.Or(c.settings.Listen, api.DefaultAddress())
+	listener, err := net.Listen("tcp", address)
+	if err != nil && c.settings.Listen == "" {
+		// Waiting for it would take the port from its owner at that one's next restart.
+		c.log.Warn().Err(err).Msg("the console's usual port is taken, so it uses another; set console.listen to choose")
+		listener, err = net.Listen("tcp", "127.0.0.1:0")
+	}
+	if err != nil {
+		return nil, err
+	}
+	url := api.URLOf(listener.Addr().String())
+	_ = os.WriteFile(c.urlFile(), []byte(url+"\n"), 0o644) // a disk that fails is reported elsewhere
+	c.log.Info().Str("url", url).Bool("commands", c.settings.Commands).Msg("console listening")
+	return listener, nil
+}
+
+func (c *Console) urlFile() string { return filepath.Join(c.view.Config.StateDir, api.URLFile) }
+
+func (c *Console) serve(listener net.Listener) {
+	defer os.Remove(c.urlFile())
+	address, _ := listener.Addr().(*net.TCPAddr)
+	server := &http.Server{
+		Handler:     c.routes(newGuard(c.view.Config.Name, c.settings, address.IP.IsLoopback(), c.log)),
+		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader,
+		ConnState: new(crowd).note,
+		ErrorLog:  stdlog.New(errorLog{c}, "", 0),
+	}
+	c.serving.Go(func() { _ = server.Serve(listener) }) // it outlasts every error but Close
+	<-c.running.Done()
+	grace, cancel := context.WithTimeout(context.Background(), 300*time.Millisecond)
+	defer cancel()
+	_ = server.Shutdown(grace) // Close deals with the rest
+	_ = server.Close()
+}
+
+// An errorLog keeps net/http's complaints in the form of the gateway's log.
+type errorLog struct{ *Console }
+
+func (l errorLog) Write(line []byte) (int, error) {
+	l.log.Warn().Bytes("error", line).Msg("trouble in the console")
+	return len(line), nil
+}
+
+// A crowd limits the connections. A new one displaces the one that has been
+// silent for longest, so that idle clients cannot shut out a health check.
+type crowd struct {
+	mutex  sync.Mutex
+	open   int
+	silent []net.Conn
+}
+
+func (c *crowd) note(conn net.Conn, state http.ConnState) {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	c.silent = slices.DeleteFunc(c.silent, func(other net.Conn) bool { return other == conn })
+	switch state {
+	case http.StateNew:
+		c.silent = append(c.silent, conn)
+		if c.open++; c.open > maxConnections {
+			_ = c.silent[0].Close() // the newcomer itself, if all others are busy
+			c.silent = slices.Delete(c.silent, 0, 1)
+		}
+	case http.StateIdle:
+		c.silent = append(c.silent, conn)
+	case http.StateClosed:
+		c.open--
+	}
+}

@@ -1,0 +1,38 @@
+package shm
+
+import "encoding/binary"
+
+// A Tail reads a sample ring's new records for an onlooker. It holds nothing back from
+// the writer, and so can be overrun.
+type Tail struct {
+	ring     *Ring
+	position uint64
+	record   []byte
+}
+
+// Tail returns a Tail that starts after the newest record.
+func (r *Ring) Tail() *Tail { return &Tail{ring: r, position: r.Head()} }
+
+// Next returns a copy of the next record, valid until the next call, or nil if
+// there is none. After an overrun it goes on from the newest.
+func (t *Tail) Next() (record []byte, overrun bool) {
+	r := t.ring
+	if t.position == r.Head() {
+		return nil, false
+	}
+	// The writer may be here already, so nothing read is trusted until the check below.
+	position, at := t.position, t.position%r.Size()
+	length := binary.LittleEndian.Uint32(r.data[at:])
+	if length == skipMark {
+		position, at = position+r.Size()-at, 0
+		length = binary.LittleEndian.Uint32(r.data)
+	}
+	t.record = append(t.record[:0], r.data[at+lengthSize:min(at+lengthSize+min(uint64(length), uint64(len(Scratch{}))), r.Size())]...)
+	// Half a ring is more than the writer can have reserved beyond its head.
+	if head := r.Head(); head-t.position > r.Size()/2 {
+		t.position = head
+		return nil, true
+	}
+	t.position = position + footprint(int(length))
+	return t.record, false
+}

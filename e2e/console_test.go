@@ -1,0 +1,10 @@
+package e2e
+
+import (
+	"os"
+
+	"github.com/fieldbridge/fieldbridge/internal/api"
+)
+
+// No gateway or client in these tests goes near the usual port, which may be somebody's.
+func init() { _ = os.Setenv(api.AddressVariable, "127.0.0.1:0") }

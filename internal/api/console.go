@@ -1,0 +1,145 @@
+package api
+
+import (
+	"cmp"
+	"encoding/json"
+	"net"
+	"os"
+)
+
+// What the console and its clients agree on, besides the documents.
+const (
+	// AddressVariable names the environment variable that replaces the usual address.
+	AddressVariable = "FIELDBRIDGE_CONSOLE"
+	// URLFile is the file in the state folder that holds the console's URL while it listens.
+	URLFile = "console.url"
+	// GatewayHeader names, query-escaped, the gateway that a request is meant for. Any other refuses it.
+	GatewayHeader = "Fieldbridge-Gateway"
+)
+
+// DefaultAddress returns where a console listens, and a client looks, when told nothing else.
+func DefaultAddress() string { return cmp.Or(os.Getenv(AddressVariable), "127.0.0.1:8080") }
+
+// URLOf returns the URL by which its own host reaches a console that listens on an address.
+func URLOf(address string) string {
+	if host, port, err := net.SplitHostPort(address); err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
+		address = "127.0.0.1:" + port
+	}
+	return "http://" + address
+}
+
+// An Error is the body of a refusal.
+type Error struct {
+	Error string `json:"error"`
+}
+
+// Health is the body of /healthz.
+type Health struct {
+	// Status is "ok" while every loop turns, and otherwise "failing", for the Reason.
+	Status      string `json:"status"`
+	Reason      string `json:"reason,omitempty"`
+	DevicesLost int    `json:"devices_lost"`
+	UplinksDown int    `json:"uplinks_down"`
+}
+
+// A Console tells the page what it is looking at.
+type Console struct {
+	Name     string   `json:"name"`
+	Label    string   `json:"label,omitempty"`
+	Version  string   `json:"version"`
+	Boot     string   `json:"boot"`
+	Commands bool     `json:"commands"`
+	Methods  []Method `json:"methods"`
+}
+
+// A Sample is a variable's state at one moment.
+type Sample struct {
+	Value   json.RawMessage `json:"value"`
+	Text    string          `json:"text,omitempty"`
+	Quality string          `json:"quality"`
+	Reason  string          `json:"reason,omitempty"`
+	// Time is nil for a variable that was never read.
+	Time *string `json:"time"`
+	Seq  uint64  `json:"seq"`
+}
+
+// A Reading is a variable with its latest sample.
+type Reading struct {
+	Variable
+	Sample
+}
+
+// Readings is the body of /api/variables.
+type Readings struct {
+	Boot string `json:"boot"`
+	// Time is the gateway's own, by which a sample's age is right whatever the client's clock says.
+	Time string `json:"time"`
+	// Counts are of the variables that pass every filter but quality.
+	Counts Counts `json:"counts"`
+	// Matched counts those that pass all filters, before offset and limit.
+	Matched   int       `json:"matched"`
+	Variables []Reading `json:"variables,omitempty"`
+}
+
+// Counts sorts variables by quality. One that is only written has none, and counts in All alone.
+type Counts struct {
+	All   int `json:"all"`
+	Good  int `json:"good"`
+	Stale int `json:"stale"`
+	Bad   int `json:"bad"`
+}
+
+// A Change is a line of /api/watch.
+type Change struct {
+	Name string `json:"name"`
+	Sample
+	Unit string `json:"unit,omitempty"`
+	Boot string `json:"boot"`
+	// Missed counts the variable's samples since its last line that this watcher did not get.
+	Missed uint64 `json:"missed,omitempty"`
+}
+
+// A Frame is a line of /api/frames.
+type Frame struct {
+	Time   string `json:"time"`
+	Device string `json:"device,omitempty"`
+	// Direction is "tx" from the gateway, or "rx" to it.
+	Direction string `json:"direction"`
+	Hex       string `json:"hex"`
+	Meaning   string `json:"meaning"`
+	// Missed counts the bus's frames since the last line that this watcher did not get.
+	Missed uint64 `json:"missed,omitempty"`
+}
+
+// Histograms is the body of /api/lateness.
+type Histograms struct {
+	Boot  string      `json:"boot"`
+	Buses []Histogram `json:"buses"`
+}
+
+// A Histogram is a bus's lateness since the start: the buckets that are not empty, in order.
+type Histogram struct {
+	Name    string   `json:"name"`
+	Buckets []Bucket `json:"buckets"`
+	Max     uint64   `json:"max_us"`
+}
+
+// A Bucket counts the wake-ups that were up to Top microseconds late, and are in no
+// lower bucket. Tops are fixed, so two readings can be subtracted.
+type Bucket struct {
+	Top   uint64 `json:"top_us"`
+	Count uint64 `json:"count"`
+}
+
+// A Schedule is the body of /api/schedule: the proof of one of a bus's Channels.
+type Schedule struct {
+	Channels    []string    `json:"channels"`
+	Channel     string      `json:"channel"`
+	Verdict     string      `json:"verdict"`
+	Utilisation float64     `json:"utilisation"`
+	Facts       [][2]string `json:"facts,omitempty"`
+	// Notes say what voids the proof, and what to change.
+	Notes []string `json:"notes,omitempty"`
+	// SVG is empty for a channel with no static schedule.
+	SVG string `json:"svg,omitempty"`
+}
