@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -181,6 +182,11 @@ func (s *Sparkplug) check(problems *Problems) {
 }
 
 func (b *Broker) check(problems *Problems) {
+	for _, address := range []*string{&b.MQTT, &b.NATS} {
+		if slices.Contains([]string{"off", "false", "no"}, strings.ToLower(*address)) {
+			*address = "off"
+		}
+	}
 	b.Login.check(b.At, problems)
 	password := b.Password != "" || b.PasswordFile != ""
 	checkSettings(b.At, problems, []settingRule{

@@ -66,7 +66,7 @@ func TestUplinkMistakesAreReportedAtTheirLine(t *testing.T) {
 			t.Errorf("%s %s gave %v, want %q", c[0], c[1], problems, c[2])
 		}
 	}
-	sound := mqtts + "user: u, password_file: TEXT, tls: {ca: CERT, cert: CERT, key: KEY}}]\nbroker: {mqtt: ':1883', nats: off, user: u, password: p}"
+	sound := mqtts + "user: u, password_file: TEXT, tls: {ca: CERT, cert: CERT, key: KEY}}]\nbroker: {mqtt: ':1883', nats: OFF, user: u, password: p}"
 	if problems := uplinkProblems(t, files.Replace(sound)); len(problems) > 0 {
 		t.Error(problems)
 	}
