@@ -21,7 +21,7 @@ type scheduleSettings struct {
 	ClockID uint32      `key:"clock_id" default:"0x010" max:"0x1FFFFFF0" help:"The identifier of the first master's clock frames; the others' follow it."`
 
 	Precision  time.Duration `key:"precision" default:"500us" min:"2us" max:"1s" help:"The most by which two nodes' clocks may differ."`
-	Tolerance  time.Duration `key:"tolerance" min:"1us" max:"1s" help:"The largest correction that a node accepts from a master. Default half the precision."`
+	Tolerance  time.Duration `key:"tolerance" min:"1us" max:"1s" help:"The largest difference from a master's time that a node accepts. Default half the precision."`
 	Drift      int           `key:"drift_ppm" default:"100" min:"1" max:"20000" help:"The most by which any node's oscillator errs, in parts per million."`
 	WakeMargin time.Duration `key:"wake_margin" default:"2ms" min:"1us" max:"10s" help:"How late a node may wake and still send its hard frames."`
 

@@ -39,8 +39,8 @@ func measureSchedule(plan *core.Plan) scheduleMetrics {
 	count("foreign_clocks", "Clock frames from nodes that run another schedule.", func(c counts) int64 { return c.ForeignClocks })
 	count("sync_losses", "Times that the gateway lost the bus's time.", func(c counts) int64 { return c.SyncLosses })
 	count("slots", "Slots in which the gateway has taken part.", func(c counts) int64 { return c.Slots })
-	gauge("clock_skew_us", "The latest correction of the gateway's bus time.", func(c counts) int64 { return c.Skew.Microseconds() })
-	gauge("worst_clock_skew_us", "The largest such correction.", func(c counts) int64 { return c.WorstSkew.Microseconds() })
+	gauge("clock_skew_us", "The latest difference from a master's time that was accepted.", func(c counts) int64 { return c.Skew.Microseconds() })
+	gauge("worst_clock_skew_us", "The largest such difference.", func(c counts) int64 { return c.WorstSkew.Microseconds() })
 	return m
 }
 

@@ -30,6 +30,11 @@ func Build(spec Spec) (*Table, error) {
 	switch {
 	case missed != nil:
 		return nil, spec.explain(round, missed)
+	case slots == nil:
+		return nil, &Refusal{
+			fmt.Sprintf("the round of %v does not divide into slots of %v to %v", round, roundUp(spec.slotFor(spec.ClockTime)), spec.LongestSlot),
+			"raise longest_slot, or the tolerance if drift sets that limit",
+		}
 	case len(slots) > MaxSlots:
 		return nil, tooManySlots(round)
 	}
@@ -126,7 +131,7 @@ func (s *Spec) roundTooLong(culprit int) *Refusal {
 }
 
 // search tries the kindest way of packing first, and tighter ones after. It
-// returns the slots, or the instance that missed its deadline at the last try.
+// returns the slots, or else any instance that missed its deadline.
 func (s *Spec) search(round time.Duration) (slots []Slot, missed *job) {
 	jobs := s.jobs(round)
 	for _, reserve := range []time.Duration{s.softReserve(), 0} {
@@ -136,10 +141,10 @@ func (s *Spec) search(round time.Duration) (slots []Slot, missed *job) {
 			for _, hurry := range []bool{false, true} {
 				p := packer{Spec: s, round: round, reserve: reserve, shortest: shortest, hurry: hurry, future: jobs}
 				slots, miss := p.pack()
-				if miss == nil {
+				if slots != nil {
 					return slots, nil
 				}
-				if missed == nil || miss.release >= missed.release {
+				if miss != nil && (missed == nil || miss.release >= missed.release) {
 					missed = miss // the try that came furthest
 				}
 			}
@@ -181,8 +186,8 @@ func (s *Spec) fitsWith(message int, period, deadline time.Duration) bool {
 	if refusal != nil {
 		return false
 	}
-	slots, missed := trial.search(round)
-	return missed == nil && len(slots) <= MaxSlots
+	slots, _ := trial.search(round)
+	return slots != nil && len(slots) <= MaxSlots
 }
 
 // slots returns how many slots an instance of the message uses.

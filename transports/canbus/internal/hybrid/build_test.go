@@ -16,6 +16,7 @@ func randomSpec(random *rand.Rand) Spec {
 	spec.Messages, spec.Buses = nil, 2
 	spec.Masters = random.Perm(4)[:1+random.IntN(4)]
 	spec.Precision, spec.Margin = pick(20*us, 50*us, 100*us), pick(5*us, 50*us, 300*us)
+	spec.LongestSlot = pick(0, 0, 3*ms)
 	for i := range random.IntN(24) {
 		m := message(fmt.Sprint("m", i), 0x100+canframe.ID(i), random.IntN(4), pick(4*ms, 5*ms, 10*ms, 20*ms, 40*ms))
 		if random.IntN(4) == 0 {
@@ -53,7 +54,7 @@ func checkTable(t *testing.T, table *Table) {
 			}
 			places[r] = append(places[r], place{i, e.Bus})
 		}
-		if s.Start != end || s.Listen <= s.Start || s.Send-s.Listen < table.Precision || s.End-s.Stop < table.Precision+frameTime ||
+		if s.Start != end || s.End-s.Start > table.LongestSlot || s.Listen <= s.Start || s.Send-s.Listen < table.Precision || s.End-s.Stop < table.Precision+frameTime ||
 			s.Stop-s.Send < table.Margin+load || s.HardEnd < s.Send+table.Margin+load+table.Precision {
 			t.Fatalf("slot %d breaks the rules of the zones: %+v", i, s)
 		}
@@ -124,6 +125,7 @@ func TestSoftWaitHoldsWithADeadNode(t *testing.T) {
 func TestSlotsVaryInLength(t *testing.T) {
 	spec := fourNodes()
 	spec.Messages = []Message{message("x", 1, 0, 10*ms), message("y", 2, 1, 15*ms)}
+	spec.Precision = 40 * us
 	var got []time.Duration
 	for _, s := range mustBuild(t, spec).Slots {
 		got = append(got, s.End-s.Start)
@@ -154,6 +156,9 @@ func TestRefusals(t *testing.T) {
 		"clocks that drift by 5000 ppm":              func(s *Spec) { s.Drift = 5000 },
 		"a slot needs 875µs, and longest_slot is":    func(s *Spec) { s.LongestSlot = 500 * us },
 		"the hard frames alone need 107% of the bus": func(s *Spec) { crowd(s, 12, 2*ms) },
+		"does not divide into slots of 740µs to 900µs": func(s *Spec) {
+			s.Messages, s.LongestSlot = []Message{message("m", 1, 0, 1200*us)}, 900*us
+		},
 		"no slot has room for":                       func(s *Spec) { crowd(s, 7, 2*ms) },
 		"a deadline of 2ms for it would fit":         func(s *Spec) { s.Messages = nil; crowd(s, 2, 400*us) },
 		"the periods take more than 10m0s to repeat": func(s *Spec) { s.Messages[4].Period = 8*ms + 1 },

@@ -320,7 +320,7 @@ func (w *world) settle() {
 	for _, s := range w.stations {
 		if !s.dead {
 			if living = s; !s.Synchronised() {
-				w.tb.Fatalf("%s has not joined", w.table.Nodes[s.index])
+				w.tb.Fatalf("%s has not joined the masters %v: %+v", w.table.Nodes[s.index], w.table.Masters, s.Counts)
 			}
 		}
 	}

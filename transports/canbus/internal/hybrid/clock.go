@@ -112,7 +112,10 @@ func (c *clock) judge(at core.Instant, master int, skew time.Duration) (accepted
 	accepted = skew.Abs() <= c.table.Tolerance
 	c.agrees[master] = accepted
 	if accepted {
-		c.offset, c.corrected = c.offset+skew, at
+		// The correction fades out towards the tolerance. With a sharp edge, a master
+		// just there would move some good clocks and not others, and split the bus.
+		room := c.table.Tolerance - skew.Abs()
+		c.offset, c.corrected = c.offset+max(-room, min(skew, room)), at
 	} else {
 		c.strikes++
 	}

@@ -48,6 +48,21 @@ func wildClock(t *testing.T, victim int, fault func(s *station)) {
 	}
 }
 
+// At about 5,000 ppm a master's error in one slot is the tolerance, so that some nodes accept it and some do not.
+func TestMasterAtTheEdgeOfTheTolerance(t *testing.T) {
+	for trial := range 100 {
+		w := busyWorld(t, fourNodes())
+		wild := w.stations[trial%4]
+		wild.faulty = true
+		wild.setDrift((1000 + 60*trial) * (1 - trial%3/2*2))
+		w.runRounds(20)
+		for _, s := range w.stations {
+			clear(s.latency) // its frames may delay the others', though within their deadlines
+		}
+		w.checkHard(20)
+	}
+}
+
 func TestLyingMasterIsDiscarded(t *testing.T) {
 	w := busyWorld(t, fourNodes())
 	w.onWire = func(p *packet) {

@@ -38,7 +38,7 @@ type Counts struct {
 	SyncLosses    int64
 	Slots         int64
 
-	// Skew is the latest correction, and WorstSkew the largest, without sign.
+	// Skew is the latest that was accepted, and WorstSkew the largest, without sign.
 	Skew, WorstSkew time.Duration
 	// WorstLatency is the longest time from a release until the first copy was seen.
 	WorstLatency time.Duration

@@ -38,6 +38,7 @@ type packer struct {
 	future, ready []job
 }
 
+// pack returns no slots if it fails, and then the job that missed its deadline, if one did.
 func (p *packer) pack() (slots []Slot, missed *job) {
 	for start := time.Duration(0); start < p.round; start = slots[len(slots)-1].End {
 		released := p.releasedBefore(start + 1)
@@ -51,6 +52,9 @@ func (p *packer) pack() (slots []Slot, missed *job) {
 			if p.latestStart(j, 0) < slot.End {
 				return nil, &j
 			}
+		}
+		if slot.End-start > p.LongestSlot {
+			return nil, nil // its halves would be too short
 		}
 		slots = append(slots, slot)
 	}

@@ -52,7 +52,7 @@ type Spec struct {
 
 	// Precision is the most by which two good clocks differ: the paper's δ.
 	Precision time.Duration
-	// Tolerance is the largest correction that a node accepts: the paper's δmax.
+	// Tolerance is the largest skew that a node accepts: the paper's δmax.
 	Tolerance time.Duration
 	// Drift bounds every oscillator's error, in parts per million. It is at least 1.
 	Drift int
@@ -112,10 +112,10 @@ func (s *Spec) hardEnd(load time.Duration) time.Duration {
 // even after waiting in vain for a dead one, and waking late.
 func (s *Spec) softReserve() time.Duration { return 2*s.Precision + s.Margin + 1 }
 
-// driftLimit returns the longest slot with which drift uses no more than half
-// the tolerance, even when only one master is left.
+// driftLimit returns the longest slot with which drift uses no more than a quarter
+// of the tolerance, even when only one master is left.
 func (s *Spec) driftLimit() time.Duration {
-	return s.timeToDrift(s.Tolerance/2) / time.Duration(len(s.Masters))
+	return s.timeToDrift(s.Tolerance/4) / time.Duration(len(s.Masters))
 }
 
 // timeToDrift returns how soon two clocks that err opposite ways differ by skew.
