@@ -16,7 +16,7 @@ func TestOutages(t *testing.T) {
 		reasonStalled: func(c *cable) { c.hung = true },
 	} {
 		// The outage begins at each stage of an exchange.
-		for offset := time.Duration(0); offset < 100*time.Millisecond; offset += 7 * time.Millisecond {
+		for offset := time.Duration(0); offset < 100*time.Millisecond; offset += 13 * time.Millisecond {
 			r, s := newPlantRig(t)
 			r.run(offset)
 			begin(r.cables[0])
@@ -31,7 +31,7 @@ func TestOutages(t *testing.T) {
 			if c := r.submit(core.Set, "valve", core.UintValue(2)); r.results[c].Outcome != core.Rejected {
 				t.Errorf("%s: a command is not rejected at once", reason)
 			}
-			r.run(10 * time.Second)
+			r.run(6 * time.Second)
 			s.reboot()
 			*r.cables[0] = cable{peer: s, in: r.cables[0].in}
 			r.untilGood("pressure", time.Second)

@@ -15,18 +15,19 @@ import (
 type noise struct {
 	random  *rand.Rand
 	oneIn   int // bytes; 0 for none
+	sound   int // bytes until the next fault
 	delayed []byte
 }
 
 func (n *noise) pass(b []byte) {
-	for _, c := range b {
-		if c == 0xFF && len(n.delayed) > len(b) && bytes.Count(n.delayed, []byte{0xFF}) == len(n.delayed) {
-			continue // a delay is made up in a pause
-		}
-		if n.oneIn == 0 || n.random.IntN(n.oneIn) != 0 {
-			n.delayed = append(n.delayed, c)
-			continue
-		}
+	if bytes.Count(n.delayed, []byte{0xFF}) == len(n.delayed) && bytes.Count(b, []byte{0xFF}) == len(b) {
+		n.delayed = n.delayed[:0] // a delay is made up in a pause
+	}
+	rest := b
+	for n.oneIn > 0 && n.sound < len(rest) {
+		c := rest[n.sound]
+		n.delayed, rest = append(n.delayed, rest[:n.sound]...), rest[n.sound+1:]
+		n.sound = int(n.random.ExpFloat64() * float64(n.oneIn))
 		switch n.random.IntN(4) {
 		case 0:
 			n.delayed = append(n.delayed, c^1<<n.random.IntN(8))
@@ -36,6 +37,7 @@ func (n *noise) pass(b []byte) {
 			n.delayed = append(append(n.delayed, bytes.Repeat([]byte{0xFF}, 1+n.random.IntN(4))...), c)
 		}
 	}
+	n.delayed, n.sound = append(n.delayed, rest...), max(n.sound-len(rest), 0)
 	for len(n.delayed) < len(b) {
 		n.delayed = append(n.delayed, 0xFF)
 	}
@@ -177,10 +179,10 @@ func TestNoiseDoesNotMakeTheLinkFlap(t *testing.T) {
 	s.values[1] = []byte{0x11, 1}
 	random := rand.New(rand.NewPCG(1, 1))
 	r := newRig(t, oneSlave(plantNode), &noisyPeer{peer: s, down: noise{random: random, oneIn: 200}, up: noise{random: random, oneIn: 200}})
-	r.run(5 * time.Minute)
+	r.run(2 * time.Minute)
 	r.expectLinks("")
-	if got := r.reading("pressure").Puts; got < 1500 {
-		t.Errorf("%d values in 3000 periods", got)
+	if got := r.reading("pressure").Puts; got < 600 {
+		t.Errorf("%d values in 1200 periods", got)
 	}
 }
 

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -125,7 +124,7 @@ func TestABusCycleAllocatesNothing(t *testing.T) {
 		s.Push(2, bits)
 		r.run(2000, slave)
 	}
-	allocations := testing.AllocsPerRun(1, func() {
+	allocations := testenv.Allocations(func() {
 		phase(s)
 		phase(s)
 		s.result = HardwareFault
@@ -237,8 +236,7 @@ func TestKernelMakesTransfers(t *testing.T) {
 		t.Fatalf("the slave is %q", host.Lost(plan.Devices[0]))
 	}
 	now := core.Now().Add(time.Second)
-	runtime.GC()
-	if allocations := testing.AllocsPerRun(1, func() {
+	if allocations := testenv.Allocations(func() {
 		for range 50 {
 			now = driver.Step(now)
 		}
