@@ -3,6 +3,8 @@ package endpoint
 import (
 	"fmt"
 	"net"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -78,4 +80,18 @@ func FuzzParse(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestSecretFilesAsEditorsSaveThem(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "password")
+	for content, want := range map[string]string{
+		"p w \n": "p w ", "\uFEFFpw\r\n": "pw", "\xff\xfep\x00w\x00\r\x00\n\x00": "pw", "p\xe9": "p\xe9", "x": "x", "two\nlines": "",
+	} {
+		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if got, err := Secret("", path); got != want || (err != nil) != (want == "") {
+			t.Errorf("%q gave %q, %v", content, got, err)
+		}
+	}
 }

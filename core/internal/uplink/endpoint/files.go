@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"github.com/nats-io/nkeys"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 const (
@@ -30,7 +32,12 @@ func read(path string, limit int64) ([]byte, error) {
 		return nil, fmt.Errorf("%s is larger than %d bytes", path, limit)
 	}
 	content, err := os.ReadFile(path)
-	return bytes.TrimPrefix(content, []byte("\uFEFF")), err
+	if err != nil {
+		return nil, err
+	}
+	// Windows tools write a byte-order mark, and often UTF-16. Without a mark the bytes stay as they are.
+	content, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), content)
+	return content, err
 }
 
 // Secret returns the content of the file at path without its line end, or literal if path is empty.
