@@ -126,7 +126,7 @@ func TestABusCycleAllocatesNothing(t *testing.T) {
 		}
 		l.Cycle(l.driver, core.Now())
 	}
-	allocations := testing.AllocsPerRun(30, func() {
+	cycle := func() {
 		l.driver.Submit(core.Now(), set) // refused: the bus-off made its neighbour unknown
 		for pending++; outcomes[core.Rejected] < pending; {
 			exchange(nil)
@@ -142,9 +142,14 @@ func TestABusCycleAllocatesNothing(t *testing.T) {
 		for errno := unix.Errno(0); errno == 0; {
 			_, errno = peer.Read(buffer)
 		}
+	}
+	allocations := testenv.Allocations(func() {
+		for range 15 {
+			cycle()
+		}
 	})
-	if allocations != 0 || outcomes[core.OK] < 2*31 || l.metricNamed("malformed_packets").Load() != 2*31 {
-		t.Errorf("%v allocations in a cycle; outcomes %v", allocations, outcomes)
+	if allocations != 0 || outcomes[core.OK] < 2*30 || l.metricNamed("malformed_packets").Load() != 2*30 {
+		t.Errorf("%v allocations; outcomes %v", allocations, outcomes)
 	}
 }
 
