@@ -56,7 +56,7 @@ func (a *Arbiter) Next(now core.Instant) (Job, bool) {
 		a.release, a.deadline = a.instant(turn.Release), a.instant(turn.Deadline)
 		return Job{Poll: turn.Poll}, true
 	}
-	if command := a.admit(a.instant(a.walker.WindowEnd()).Sub(max(now, 0))); command != nil {
+	if command := a.admit(a.instant(a.walker.WindowEnd()).Sub(now)); command != nil {
 		a.open, a.opened = true, now
 		return Job{Command: command}, true
 	}

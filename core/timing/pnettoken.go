@@ -66,7 +66,13 @@ func (s *station) analyse(work *effort, fullUse bool) (changed bool) {
 		if fullUse {
 			return queue.everyRotation
 		}
-		return func(n int64) time.Duration { return s.visits(work, n, earlier) }
+		known := map[int64]time.Duration{} // the queue's recurrences ask for the same few again and again
+		return func(n int64) time.Duration {
+			if _, found := known[n]; !found {
+				known[n] = s.visits(work, n, earlier)
+			}
+			return known[n]
+		}
 	}
 	switch {
 	case slices.ContainsFunc(s.streams, func(t Task) bool { return t.Jitter == Unbounded }):

@@ -23,11 +23,20 @@ func late(tasks []Task, responses []time.Duration) []int {
 
 // relaxation says who is late, and advises periods and deadlines that the same analysis accepts.
 func relaxation(tasks []Task, responses []time.Duration, analyse analysis) []string {
-	var names []string
+	var slow, endless, advice []string
 	for _, i := range late(tasks, responses) {
-		names = append(names, tasks[i].Name)
+		if responses[i] == Unbounded {
+			endless = append(endless, tasks[i].Name)
+		} else {
+			slow = append(slow, tasks[i].Name)
+		}
 	}
-	advice := []string{fmt.Sprintf("These can miss their deadlines: %s.", some(names))}
+	if slow != nil {
+		advice = append(advice, fmt.Sprintf("These can miss their deadlines: %s.", some(slow)))
+	}
+	if endless != nil {
+		advice = append(advice, fmt.Sprintf("These have no bound, as the load on them is too high or too intricate to work out: %s.", some(endless)))
+	}
 	if relaxed := relax(tasks, responses, analyse); relaxed != nil {
 		advice = append(advice, changes(tasks, relaxed))
 	}

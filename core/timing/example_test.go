@@ -1,0 +1,27 @@
+package timing_test
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core/timing"
+)
+
+func ExampleCANBus_Prove() {
+	proof := timing.CANBus{Bitrate: 125_000}.Prove([]timing.CANMessage{
+		{Name: "brake", ID: 0x10, Bytes: 8, Period: 2 * time.Millisecond},
+		{Name: "speed", ID: 0x20, Bytes: 8, Period: 10 * time.Millisecond},
+	})
+	for _, b := range proof.Bounds {
+		fmt.Println(b.Name, b.Latency, b.Met())
+	}
+	for _, line := range proof.Advice {
+		fmt.Println(line)
+	}
+	// Output:
+	// brake 2.16ms false
+	// speed 2.16ms true
+	// These can miss their deadlines: brake.
+	// Change the period of brake from 2ms to 2.5ms.
+	// Or set bitrate to 250000, on every node.
+}
