@@ -79,6 +79,14 @@ func (m *message) used() bool {
 	return false
 }
 
+// wireID returns the identifier with which the message's sender sends it.
+func (m *message) wireID() canframe.ID {
+	if source := m.device.SourceAddress; m.J1939 && source != nil && !m.outgoing() {
+		return m.ID&^0xFF | canframe.ID(*source)
+	}
+	return m.ID
+}
+
 // path names the message for people.
 func (m *message) path() string { return m.device.Name + "/" + m.Name }
 

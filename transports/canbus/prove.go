@@ -109,9 +109,7 @@ func (b *bus) traffic() []timing.CANMessage {
 	}
 	for _, m := range b.messages {
 		frame := m.blank
-		if source := m.device.SourceAddress; m.J1939 && source != nil && !m.outgoing() {
-			frame.ID = frame.ID&^0xFF | canframe.ID(*source)
-		}
+		frame.ID = m.wireID()
 		if !m.sized && !m.outgoing() { // the variables may be only a part of the frame
 			frame.Length = max(frame.Length, canframe.MaxClassic)
 		}

@@ -131,7 +131,7 @@ func (d *scheduledDriver) Submit(now core.Instant, command *core.Command) {
 			box, reason = d.outputs[i].commands, d.in.trouble
 		}
 	}
-	if !d.joined {
+	if !d.joined && !d.node.Joining(now) {
 		reason = cmp.Or(reason, reasonListening)
 	}
 	if reason != "" {

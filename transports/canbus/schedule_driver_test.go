@@ -79,6 +79,17 @@ func TestScheduleIsSilentUntilSynchronised(t *testing.T) {
 	}
 }
 
+func TestScheduleCommandWaitsWhileTheGatewayJoins(t *testing.T) {
+	c := newCell(t, cellHard, true)
+	c.run(cellSlot / 2)
+	c.expectMetric("clock_state", 0)
+	c.order("pump/lamp", 1)
+	c.run(cellSlot)
+	c.expect(&c.results)
+	c.run(5 * cellSlot)
+	c.expect(&c.results, "ok")
+}
+
 func TestScheduleOmissionMakesOnlyItsVariablesStale(t *testing.T) {
 	c := newCell(t, cellHard, true).settled()
 	c.lose = func(_ int, f *canframe.Frame) bool { return f.ID == 0x181 }

@@ -144,11 +144,3 @@ func (s *schedule) checkHard(m *hybrid.Message, entry *hardSettings, problems *c
 		problems.Errorf(entry.At.Key("copies"), "copies on %d buses need %d under redundant_interfaces", m.Copies, m.Copies-1)
 	}
 }
-
-// wireID returns the identifier with which the message's sender sends it.
-func (m *message) wireID() canframe.ID {
-	if source := m.device.SourceAddress; m.J1939 && source != nil && !m.outgoing() {
-		return m.ID&^0xFF | canframe.ID(*source)
-	}
-	return m.ID
-}

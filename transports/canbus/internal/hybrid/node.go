@@ -110,6 +110,11 @@ func NewNode(table *Table, self int, app Application, now core.Instant) *Node {
 // Synchronised reports whether the node has the bus's time. Until then it sends nothing.
 func (n *Node) Synchronised() bool { return n.synchronised }
 
+// Joining reports whether the node is not synchronised but hears a master, and so should be soon.
+func (n *Node) Joining(now core.Instant) bool {
+	return !n.synchronised && n.clock.recent(n.clock.heard, now)
+}
+
 // BusTime returns the bus's time at a moment, modulo the table's Cycle.
 func (n *Node) BusTime(now core.Instant) time.Duration {
 	return modulo(n.clock.busTime(now), n.table.Cycle())
