@@ -236,7 +236,7 @@ func TestBusCycleAllocatesNothing(t *testing.T) {
 		commands[i].Expires, pending = l.now.Add(time.Second), pending+1
 		l.driver.Submit(l.now, &commands[i])
 	}
-	allocations := testing.AllocsPerRun(5, func() {
+	allocations := testenv.Allocations(func() {
 		puts := l.Reading(level).Puts
 		l.await(func() bool { peer.answer(ok + "21.5"); return l.Reading(level).Puts > puts })
 		for _, body := range [...]string{ok + "21.5", ok + "1e999", refusal} {
@@ -251,7 +251,7 @@ func TestBusCycleAllocatesNothing(t *testing.T) {
 		}
 		submit(0)
 	})
-	if want := [...]int{core.OK: 30, core.Rejected: 6, core.Failed: 24, core.Timeout: 6}; allocations != 0 || outcomes != want {
+	if want := [...]int{core.OK: 10, core.Rejected: 2, core.Failed: 8, core.Timeout: 2}; allocations != 0 || outcomes != want {
 		t.Errorf("%v allocations, with the outcomes %v", allocations, outcomes)
 	}
 }

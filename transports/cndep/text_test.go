@@ -61,7 +61,7 @@ func TestParseValueAllocatesNothing(t *testing.T) {
 		v, text := &core.Variable{Type: c.typ, Size: 8}, []byte(c.text)
 		var got core.Value
 		var fault string
-		allocations := testing.AllocsPerRun(10, func() { got, fault = parseValue(v, text) })
+		allocations := testing.AllocsPerRun(100, func() { got, fault = parseValue(v, text) })
 		if !got.Equal(c.want) || (fault != "") != c.want.Equal(none) || allocations != 0 {
 			t.Errorf("%v %q gives %+v, %q, with %v allocations", c.typ, c.text, got, fault, allocations)
 		}

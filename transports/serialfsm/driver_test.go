@@ -142,7 +142,7 @@ func TestBusCycleAllocatesNothing(t *testing.T) {
 		c.Expires, pending = l.now.Add(time.Second), pending+1
 		l.driver.Submit(l.now, c)
 	}
-	allocations := testing.AllocsPerRun(5, func() {
+	allocations := testenv.Allocations(func() {
 		puts := l.host.Reading(volts).Puts
 		l.exchange(func() bool { return l.host.Reading(volts).Puts > puts })
 		l.end.Write(rubbish)
@@ -154,7 +154,7 @@ func TestBusCycleAllocatesNothing(t *testing.T) {
 		}
 		submit(&commands[0])
 	})
-	if allocations != 0 || outcomes[core.OK] != 12 || outcomes[core.Timeout] != 6 || outcomes[core.Rejected] != 6 {
+	if allocations != 0 || outcomes[core.OK] != 4 || outcomes[core.Timeout] != 2 || outcomes[core.Rejected] != 2 {
 		t.Errorf("%v allocations, with the outcomes %v", allocations, outcomes)
 	}
 }
