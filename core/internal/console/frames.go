@@ -79,7 +79,7 @@ func (t *tap) take(l *listener, bus *shm.Bus, plan *core.Plan, config *core.Conf
 	bus.Frames.Drain(int(bus.Frames.Size()/smallestRecord), func(record []byte) {
 		frame, device := describeFrame(record, plan, config)
 		for _, each := range t.listeners {
-			if each.device == nil || each.device == device {
+			if each.device == nil || device == nil || each.device == device { // a CAN frame has no device
 				each.add(frame)
 			}
 		}

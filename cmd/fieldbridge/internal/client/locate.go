@@ -1,0 +1,101 @@
+package client
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/demo"
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/api"
+	"github.com/fieldbridge/fieldbridge/internal/settings"
+	"github.com/fieldbridge/fieldbridge/internal/userfile"
+)
+
+// The environment variables that stand in for flags.
+const (
+	URLVariable   = "FIELDBRIDGE_URL"
+	TokenVariable = "FIELDBRIDGE_TOKEN"
+)
+
+// Locate finds a gateway and its token from the flags, any of which may be empty,
+// and then from the environment and the defaults.
+func Locate(address, configPath, tokenFile string) (*Client, error) {
+	var c Client
+	if configPath != "" {
+		if err := c.fromConfig(configPath, address == ""); err != nil {
+			return nil, err
+		}
+	}
+	var err error
+	if c.URL, err = cleanURL(cmp.Or(address, c.URL, os.Getenv(URLVariable), api.URLOf(api.DefaultAddress()))); err != nil {
+		return nil, err
+	}
+	if tokenFile != "" {
+		if c.Token, err = readLine(tokenFile); err != nil {
+			return nil, fmt.Errorf("--token-file %s: %w", tokenFile, userfile.Cause(err))
+		}
+	}
+	if c.Token = cmp.Or(c.Token, strings.TrimSpace(os.Getenv(TokenVariable))); c.Token == "" {
+		c.Token = demo.TokenFor(c.URL)
+	}
+	if strings.ContainsFunc(c.Token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return nil, errors.New("a token is one word of ASCII characters, and the one given is not")
+	}
+	return &c, nil
+}
+
+// fromConfig reads only what leads to the console. The rest of the file may be half
+// edited, or need secrets that this user does not have.
+func (c *Client) fromConfig(path string, needURL bool) error {
+	var file struct {
+		At       core.Origin
+		Name     string       `key:"name" required:"true"`
+		StateDir string       `key:"state_dir" default:"./state" is:"path"`
+		Console  core.Console `key:"console"`
+	}
+	report := settings.Read(path, userfile.Read, &file)
+	if !report.Filled {
+		return report.Problems.Err()
+	}
+	if file.Name == "" && !slices.Contains(report.Spoiled(file.At), "name") {
+		return fmt.Errorf("%s names no gateway", path)
+	}
+	c.Gateway, c.Token = file.Name, file.Console.Token
+	if file.Console.TokenFile != "" {
+		c.Token, _ = readLine(file.Console.TokenFile) // if it is needed, the refusal says how to give it
+	}
+	c.URL, _ = readLine(filepath.Join(file.StateDir, api.URLFile)) // absent, or closed to this user
+	switch listen := file.Console.Listen; {
+	case c.URL != "" || !needURL:
+	case strings.EqualFold(listen, "off") || strings.EqualFold(listen, "false"):
+		return fmt.Errorf("%s: the console is off, and this command needs it", file.Console.At.Key("listen"))
+	case slices.Contains(report.Spoiled(file.Console.At), "listen"):
+		return fmt.Errorf("%s: listen cannot be read here; give --url", file.Console.At.Key("listen"))
+	default:
+		c.URL = api.URLOf(cmp.Or(listen, api.DefaultAddress()))
+	}
+	return nil
+}
+
+func readLine(path string) (string, error) {
+	data, err := userfile.Read(path)
+	return strings.TrimSpace(string(userfile.Text(data))), err
+}
+
+// cleanURL takes host:port, :port, or a URL as copied from a browser.
+func cleanURL(typed string) (string, error) {
+	if !strings.Contains(typed, "://") {
+		typed = api.URLOf(typed)
+	}
+	u, err := url.Parse(typed)
+	if err != nil || u.Host == "" || u.User != nil || u.Scheme != "http" && u.Scheme != "https" {
+		return "", errors.New("the console's address is written as http://127.0.0.1:8080")
+	}
+	return u.Scheme + "://" + u.Host + strings.TrimRight(u.EscapedPath(), "/"), nil
+}

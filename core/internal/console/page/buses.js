@@ -1,0 +1,109 @@
+// Buses: each with its lateness, its devices and its schedule.
+
+import { $, button, count, duration, el, facts, figure, fill, micros } from "./dom.js";
+import { about, get } from "./gateway.js";
+import { ask } from "./command.js";
+import { plot } from "./lateness.js";
+
+const mostDevices = 50; // listed for a bus, the lost ones first
+// The counters that a sound bus leaves at zero.
+const troubles = /error|bad|damaged|malformed|missed|lost|loss|drop|timeout|unanswered|resend|nack|late_|fail|overrun|refused|offs|wrong|faulty|without_room|short|unreported|forced/;
+
+let boot;
+let cards = [];
+
+export async function update() {
+  const [status, lateness] = await Promise.all([get("api/status"), get("api/lateness")]);
+  if (lateness.boot !== status.boot) return; // it was reloaded in between
+  if (status.boot !== boot) {
+    boot = status.boot;
+    cards = status.buses.map((bus) => el("article.card", el("div.title.bar"), el("div.panes"), schedule(bus.name)));
+    $("buses").replaceChildren(...cards);
+  }
+  status.buses.forEach((bus, i) => {
+    const [title, panes] = cards[i].children;
+    fill(title, el("h2", bus.name), el("span.faint", bus.type),
+      bus.running ? el("span.state.good", "running") : el("span.state.bad", "not running"),
+      bus.realtime ? el("span.state.good", "real-time") : el("span.state.stale", "no real-time priority"));
+    fill(panes, latenessPane(bus.lateness_us, lateness.buses[i]), devicesPane(bus, status.time));
+  });
+}
+
+function latenessPane(late, histogram) {
+  return el("div.pane", el("h3", "Wake-up lateness"),
+    el("div.figures", [["median", late.p50], ["99%", late.p99], ["99.9%", late.p999], ["worst", late.max]]
+      .map(([name, us]) => figure(name, late.count ? micros(us) : "–")), figure("wake-ups", count(late.count))),
+    plot(histogram));
+}
+
+function devicesPane(bus, now) {
+  const all = bus.devices ?? [];
+  const listed = all.length <= mostDevices ? all
+    : [...all].sort((a, b) => (a.state === "online") - (b.state === "online")).slice(0, mostDevices);
+  const { lost_samples, unreported_events, forced_rests } = bus;
+  return el("div.pane", el("h3", "Devices"), el("div",
+    listed.map((d) => device(d, now)),
+    all.length > listed.length && el("div.device", el("span"), el("span.faint", `and ${count(all.length - listed.length)} more, which fieldbridge status lists`)),
+    el("div.device", el("span.faint", "whole bus"), counters({ lost_samples, unreported_events, forced_rests, ...bus.metrics }))));
+}
+
+function device(d, now) {
+  const tone = { online: "good", lost: "bad" }[d.state] ?? "stale";
+  const methods = about.commands ? about.methods.filter((m) => m.name.startsWith(`${d.name}/`)) : [];
+  return el("div.device",
+    Object.assign(el("a.clip", d.name), { href: `#variables?q=${encodeURIComponent(d.name)}/` }),
+    el("span", el(`span.state.${tone}`, d.state),
+      el("span.faint", d.since && ` for ${duration((Date.parse(now) - Date.parse(d.since)) / 1000)}`), d.reason && ` · ${d.reason}`),
+    d.metrics && counters(d.metrics),
+    methods.length > 0 && el("div.buttons", methods.map((m) => button("button.small", `Call ${m.name.slice(d.name.length + 1)}`, () => ask("call", m)))));
+}
+
+// counters shows those that are not zero, with the troubles first.
+function counters(metrics) {
+  const entries = Object.entries(metrics).filter(([name, value]) => value !== 0 && !(name.endsWith("_bound_us") && value < 0));
+  const wrong = entries.filter(([name]) => troubles.test(name));
+  return el("div.counters",
+    wrong.length > 0 ? wrong.map((entry) => counter(entry, "stale")) : el("span", "no errors"),
+    entries.filter((entry) => !wrong.includes(entry)).map((entry) => counter(entry, "")));
+}
+
+function counter([name, value], tone) {
+  let text = typeof value === "number" ? count(value) : value;
+  if (name.endsWith("_us")) text = micros(value);
+  if (name.endsWith("_id")) text = `0x${value.toString(16).toUpperCase()}`;
+  return el(`span.${tone}`, `${name.replace(/_us$/, "").replaceAll("_", " ")} `, el("b", text));
+}
+
+// schedule is a fold that fetches a channel's proof when it is opened.
+function schedule(bus) {
+  const pane = el("div.pane");
+  const load = async (channel) => {
+    try {
+      const proof = await get(`api/schedule/${encodeURIComponent(bus)}`, { channel }, 60000);
+      pane.replaceChildren(...proofParts(proof, load));
+    } catch (error) {
+      pane.replaceChildren(el("p.bad", `No schedule: ${error.message}`));
+    }
+  };
+  const fold = el("details", el("summary", "Schedule and proof"), pane);
+  fold.ontoggle = () => fold.open && load("");
+  return fold;
+}
+
+function proofParts(proof, load) {
+  const choice = el("select", proof.channels.map((name) => el("option", name)));
+  Object.assign(choice, { value: proof.channel, ariaLabel: "Channel", hidden: proof.channels.length < 2, onchange: () => load(choice.value) });
+  const [tone, verdict] = { yes: ["good", "every deadline is met"], void: ["stale", "not proved"] }[proof.verdict] ?? ["bad", "deadlines can be missed"];
+  return [
+    el("div.toolbar", choice, el(`span.state.${tone}`, verdict), el("span.faint", `utilisation ${(100 * proof.utilisation).toFixed(1)}%`)),
+    ...(proof.notes ?? []).map((note) => el("p.stale", note)),
+    proof.svg ? picture(proof.svg) : el("p.faint", "This channel has no static schedule to draw."),
+    facts(proof.facts ?? []),
+  ];
+}
+
+// picture shows SVG as an image, in which nothing can run.
+function picture(text) {
+  const src = URL.createObjectURL(new Blob([text], { type: "image/svg+xml" }));
+  return Object.assign(el("img"), { src, alt: "The schedule", onload: () => URL.revokeObjectURL(src) });
+}
