@@ -73,14 +73,14 @@ func (c *Console) routes(g *guard) http.Handler {
 	mux.Handle("GET /{file}", files)
 	mux.HandleFunc("GET /healthz", c.health)
 	for path, handler := range map[string]http.HandlerFunc{
-		"/metrics":            c.metrics,
-		"/api/console":        c.about,
-		"/api/status":         c.status,
-		"/api/lateness":       c.lateness,
-		"/api/variables":      c.variables,
-		"/api/schedule/{bus}": c.schedule,
-		"/api/watch":          c.watch,
-		"/api/frames/{bus}":   c.frames,
+		"/metrics":             c.metrics,
+		"/api/console":         c.about,
+		"/api/status":          c.status,
+		"/api/lateness":        c.lateness,
+		"/api/variables":       c.variables,
+		"/api/schedule/{bus}":  c.schedule,
+		"/api/watch":           c.watch,
+		"/api/frames/{bus...}": c.frames,
 	} {
 		mux.Handle("GET "+path, g.reader(handler))
 	}

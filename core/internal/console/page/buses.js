@@ -93,7 +93,7 @@ function schedule(bus) {
 function proofParts(proof, load) {
   const choice = el("select", proof.channels.map((name) => el("option", name)));
   Object.assign(choice, { value: proof.channel, ariaLabel: "Channel", hidden: proof.channels.length < 2, onchange: () => load(choice.value) });
-  const [tone, verdict] = { yes: ["good", "every deadline is met"], void: ["stale", "not proved"] }[proof.verdict] ?? ["bad", "deadlines can be missed"];
+  const [tone, verdict] = { yes: ["good", "by analysis, every deadline is met"], void: ["stale", "not proved"] }[proof.verdict] ?? ["bad", "by analysis, deadlines can be missed"];
   return [
     el("div.toolbar", choice, el(`span.state.${tone}`, verdict), el("span.faint", `utilisation ${(100 * proof.utilisation).toFixed(1)}%`)),
     ...(proof.notes ?? []).map((note) => el("p.stale", note)),

@@ -73,8 +73,8 @@ function review() {
   const name = el("b", target.name);
   const value = pending.json && el("b", withUnit(pending.json));
   fill($("command-question"), {
-    set: ["Write ", value, " to ", name, "? The device acts on it at once."],
-    call: ["Call ", name, value && " with ", value, "? The device acts on it at once."],
+    set: ["Write ", value, " to ", name, "?"],
+    call: ["Call ", name, value && " with ", value, "?"],
     refresh: ["Ask the device for ", name, " now?"],
   }[op]);
   show("confirm");

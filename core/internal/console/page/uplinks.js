@@ -36,7 +36,7 @@ function uplink(u) {
         el("div.figures", figure("samples", count(u.backlog), u.connected ? "" : "stale"), figure("oldest", u.backlog ? duration(u.backlog_age_s) : "–")),
         el("div", picture, el("div.scale", el("span", "last 2 min"), el("span", `${count(low)} to ${count(high)}`)))),
       el("div.pane", el("h3", "Samples"),
-        el("div.figures", figure("delivered", count(u.delivered)), figure("a second", rate === undefined ? "–" : count(Math.round(rate))),
+        el("div.figures", figure("delivered", count(u.delivered)), figure("per second", rate === undefined ? "–" : count(Math.round(rate))),
           figure("dropped", count(u.dropped), u.dropped ? "bad" : ""), figure("connections", count(u.connects))),
         el("h3", "Spool"), u.spool ? spool(u.spool) : el("p.faint", "This uplink has none."))));
 }

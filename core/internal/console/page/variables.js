@@ -1,6 +1,6 @@
 // The list of variables. Only the rows in view are fetched and drawn; the gateway does the searching.
 
-import { $, ageOf, button, count, duration, el, facts, fill, valueText } from "./dom.js";
+import { $, ageOf, button, count, duration, el, facts, fill, valueText, visible } from "./dom.js";
 import { about, get } from "./gateway.js";
 import { ask } from "./command.js";
 import * as trend from "./trend.js";
@@ -62,6 +62,10 @@ function row(v) {
     })),
   ];
   for (const cell of cells) cell.role = "gridcell";
+  // These are the cells that can be cut short.
+  cells[0].title = visible([v.name, v.label].filter(Boolean).join(": "));
+  cells[1].title = visible(valueText(v.value));
+  cells[3].title = visible(v.reason ?? "");
   const node = Object.assign(el("div.row", cells), { role: "row", ariaSelected: v.name === selected, onclick: () => select(v.name) });
   node.dataset.name = v.name;
   return node;
