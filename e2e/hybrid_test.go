@@ -28,7 +28,7 @@ func TestHybridCheckShowsDrawsAndExportsTheSchedule(t *testing.T) {
 	picture := filepath.Join(filepath.Dir(config), "slots.svg")
 	output, log, status := gatewaytest.Execute(t, "check", config, "--svg", picture)
 	drawn, _ := os.ReadFile(picture)
-	for _, want := range []string{"4, of 450ms to 550ms", "spare room", "scale/0x181", "234.920", "zone 4"} {
+	for _, want := range []string{"2, of 1s", "spare room", "scale/0x181", "516.000", "zone 4"} {
 		if status != 0 || !strings.Contains(output, want) || !strings.Contains(string(drawn), "pump/0x282") {
 			t.Fatalf("status %d, want %q and a picture:\n%s%s", status, want, output, log)
 		}
@@ -41,16 +41,16 @@ func TestHybridCheckShowsDrawsAndExportsTheSchedule(t *testing.T) {
 			Slots []struct{ Frames []struct{ Message string } }
 		}
 	}
-	const want = "{[{[scale pump gateway] [{[{scale/0x181} {scale/0x181} {pump/0x202} {pump/0x182}]} {[{pump/0x182}]} " +
-		"{[{scale/0x181} {scale/0x181} {pump/0x202}]} {[{pump/0x282}]}]}]}"
+	const want = "{[{[scale pump gateway] [{[{scale/0x181} {scale/0x181} {pump/0x202} {pump/0x182}]} " +
+		"{[{scale/0x181} {scale/0x181} {pump/0x182} {pump/0x202} {pump/0x282}]}]}]}"
 	if got := fmt.Sprint(decodeAs[export](t, []byte(output))); got != want {
 		t.Errorf("exported %s, want %s", got, want)
 	}
 }
 
 func TestHybridCheckSaysWhyThereIsNoSchedule(t *testing.T) {
-	config := hybridExample(t, "deadline: 300ms", "deadline: 100ms", "type: can", "type: can\n    hard: true")
-	if output, _, status := gatewaytest.Execute(t, "check", config); status != 1 || !strings.Contains(output, "scale/0x181 needs 233.24ms") {
+	config := hybridExample(t, "deadline: 600ms", "deadline: 100ms", "type: can", "type: can\n    hard: true")
+	if output, _, status := gatewaytest.Execute(t, "check", config); status != 1 || !strings.Contains(output, "scale/0x181 needs 513.24ms") {
 		t.Errorf("status %d:\n%s", status, output)
 	}
 	if _, log, status := gatewaytest.Execute(t, "run", config); status == 0 {

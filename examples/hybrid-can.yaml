@@ -22,12 +22,12 @@ buses:
       # These two are wide enough for ordinary threads on a busy machine. With
       # SCHED_FIFO and a real controller, start from the defaults, 500us and 2ms.
       precision: 30ms
-      wake_margin: 140ms
+      wake_margin: 420ms
       masters: [scale, pump]   # they take turns to give the time
       hard_frames:
-        - {id: 0x181, deadline: 300ms, copies: 2}    # twice in one slot
+        - {id: 0x181, deadline: 600ms, copies: 2}    # twice in one slot
         - {id: 0x182, copies: 2, redundancy: slots}  # in two slots
-        - {id: 0x282, offset: 1.55s}
+        - {id: 0x282, offset: 1s}
         - {id: 0x202}                                # the gateway's own
     devices:
       - name: scale

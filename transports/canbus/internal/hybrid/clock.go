@@ -64,7 +64,6 @@ type clock struct {
 	self   int // an index in Masters, or -1
 	offset time.Duration
 
-	heard     sighting               // the latest of any master
 	sightings [][MaxMasters]sighting // on each bus
 	readings  [MaxMasters]sighting   // the frames that gave a skew, whichever the bus
 	agrees    [MaxMasters]bool       // whether that skew was within the tolerance
@@ -97,7 +96,7 @@ func (c *clock) frame(now core.Instant, bus int, sequence uint8) ClockFrame {
 func (c *clock) read(at core.Instant, bus, master int, f ClockFrame) (skew time.Duration, ok bool) {
 	reference := c.sightings[bus][f.Master]
 	this := sighting{f.Sequence, at}
-	c.sightings[bus][master], c.heard = this, this
+	c.sightings[bus][master] = this
 	fromOtherBus := c.readings[master].sequence == f.Sequence && c.recent(c.readings[master], at)
 	if master == c.self || fromOtherBus || reference.sequence != f.Reference || !c.recent(reference, at) {
 		return 0, false

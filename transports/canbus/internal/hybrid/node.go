@@ -59,6 +59,7 @@ type Node struct {
 	clock clock
 
 	synchronised bool
+	heard        core.Instant // the latest clock frame
 	restarted    core.Instant
 	foundAt      core.Instant // when a master that has heard no other starts the bus
 	sequence     uint8
@@ -110,9 +111,9 @@ func NewNode(table *Table, self int, app Application, now core.Instant) *Node {
 // Synchronised reports whether the node has the bus's time. Until then it sends nothing.
 func (n *Node) Synchronised() bool { return n.synchronised }
 
-// Joining reports whether the node is not synchronised but hears a master, and so should be soon.
+// Joining reports whether the node may soon be synchronised: it hears a master, or has only begun to listen.
 func (n *Node) Joining(now core.Instant) bool {
-	return !n.synchronised && n.clock.recent(n.clock.heard, now)
+	return !n.synchronised && now.Sub(max(n.restarted, n.heard)) <= 2*n.table.Rotation()
 }
 
 // BusTime returns the bus's time at a moment, modulo the table's Cycle.

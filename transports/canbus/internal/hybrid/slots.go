@@ -100,6 +100,7 @@ func (n *Node) receiveClock(f *Reception, master int, at time.Duration) {
 	} else if at >= 0 {
 		n.Misplaced++
 	}
+	n.heard = f.At
 	skew, ok := n.clock.read(f.At, f.Bus, master, frame)
 	if !ok {
 		return
