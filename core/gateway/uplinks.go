@@ -28,7 +28,7 @@ func runUplinks(ctx context.Context, config *core.Config, region *shm.Region, lo
 	embedded := &embeddedBroker{config: config, view: view, log: log}
 	defer embedded.close()
 
-	source := delivery.Source{Bell: region.SampleBell, Variables: config.Variables, Boot: region.Boot(), Latest: region.Variables}
+	source := delivery.Source{Bell: region.SampleBell, Variables: config.Variables, Boot: region.Boot(), LastSample: region.LastSample}
 	for _, bus := range region.Buses {
 		source.Rings = append(source.Rings, bus.Samples)
 	}

@@ -33,8 +33,8 @@ type Source struct {
 	Bell      *shm.Bell
 	Variables []*core.Variable
 	Boot      string
-	// Latest lets a new process give each broker the values that left the rings before it.
-	Latest shm.Table
+	// LastSample lets a new process give each broker the values that left the rings before it.
+	LastSample func(id int, scratch *shm.Scratch) shm.Entry
 }
 
 // A Target is one uplink.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
@@ -252,5 +253,21 @@ func TestCrashesAndCutsLoseNothing(t *testing.T) {
 	}
 	for _, b := range brokers {
 		b.set(false, false).wantAll(p)
+	}
+}
+
+func TestFirstProcessRepeatsNothing(t *testing.T) {
+	t.Parallel()
+	p, b := newPlant(t, 2, 4<<20), newBroker(t)
+	// A bus is preempted between the table and the ring, just as delivery starts.
+	p.LastSample = func(id int, _ *shm.Scratch) shm.Entry {
+		return shm.Entry{ID: id, Seq: 1, Quality: core.Good, Time: 1, Value: core.UintValue(1)}
+	}
+	d := p.start(openSpool, b.target())
+	d.await("the connection", drained)
+	p.produce(1)
+	d.stop(testenv.Patience)
+	if b.offered != 1 {
+		t.Errorf("one sample was sent as %d", b.offered)
 	}
 }

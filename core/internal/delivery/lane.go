@@ -2,6 +2,7 @@ package delivery
 
 import (
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -62,13 +63,10 @@ func (s signal) raise() {
 }
 
 func newLane(source Source, settings *core.Uplink, log zerolog.Logger) *lane {
-	if settings.Format == "sparkplug" { // its births carry every present value
-		source.Latest = shm.Table{}
-	}
 	now := core.Now()
 	l := &lane{
 		settings: settings, log: log, sendable: make(signal, 1), spillable: make(signal, 1),
-		hold: newHold(source.Rings), newest: newNewest(source), link: newLink(settings),
+		hold: newHold(source.Rings), newest: newNewest(len(source.Variables)), link: newLink(settings),
 		disk: disk{opening: settings.Spool.Enabled}, rate: rate{since: now}, tended: now,
 	}
 	// Memory has room for all that the rings can hold, so it overflows only after the lane has let go.
@@ -77,7 +75,11 @@ func newLane(source Source, settings *core.Uplink, log zerolog.Logger) *lane {
 		size += ring.Size()
 	}
 	l.memoryLimit = int(max(size, 4<<20)*5/4/chunkSize) + keptChunks
-	// What newest found in the table must not overtake what is still in the rings.
+	// While the rings hold every sample there is nothing to repeat, and Sparkplug has its births.
+	if slices.ContainsFunc(source.Rings, func(r *shm.Ring) bool { return r.Released() > 0 }) && settings.Format != "sparkplug" {
+		l.newest.recall(source)
+	}
+	// What newest recalled must not overtake what is still in the rings.
 	l.take(now, math.MaxUint32)
 	return l
 }

@@ -2,6 +2,7 @@ package delivery
 
 import (
 	"math"
+	"slices"
 
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 )
@@ -36,25 +37,23 @@ const (
 	unnumbered
 )
 
-func newNewest(source Source) newest {
-	n := newest{variables: make([]lastSample, len(source.Variables))}
-	n.count[settled] = len(n.variables)
-	var e shm.Entry
+func newNewest(variables int) newest {
+	n := newest{variables: slices.Repeat([]lastSample{{number: absent}}, variables)}
+	n.count[settled] = variables
+	return n
+}
+
+// recall takes on each variable's last sample from an earlier process, which may
+// have owed it, or have served another broker under this name.
+func (n *newest) recall(source Source) {
 	scratch := shm.NewScratch()
 	for id := range n.variables {
-		v := &n.variables[id]
-		v.number = absent
-		if id >= source.Latest.Len() || !source.Latest.Has(id) {
-			continue
-		}
-		// An earlier process may have owed it, or have served another broker under this name.
-		if source.Latest.Get(id, &e, scratch); e.Seq > 0 && !e.Owed {
+		if v, e := &n.variables[id], source.LastSample(id, scratch); e.Seq > 0 && !e.Owed {
 			v.entry, v.number = make([]byte, e.Size()), unnumbered
 			e.Encode(v.entry)
 			n.set(v, doubted)
 		}
 	}
-	return n
 }
 
 func (n *newest) set(v *lastSample, to standing) {

@@ -47,7 +47,7 @@ func newPlant(tb testing.TB, variables int, buffer core.ByteSize) *plant {
 	tb.Cleanup(func() { region.Close() })
 	bus := region.Buses[0]
 	return &plant{tb: tb, bus: bus, seqs: make([]uint64, variables), Source: Source{
-		Rings: []*shm.Ring{bus.Samples}, Bell: region.SampleBell, Variables: device.AllVariables, Boot: region.Boot(), Latest: region.Variables,
+		Rings: []*shm.Ring{bus.Samples}, Bell: region.SampleBell, Variables: device.AllVariables, Boot: region.Boot(), LastSample: region.LastSample,
 	}}
 }
 

@@ -12,12 +12,12 @@ import (
 // A producer is the one writer of a bus's variables. It keeps the table current,
 // decides which readings become samples, and turns neglected variables stale.
 type producer struct {
-	table  shm.Table
-	bus    *shm.Bus
-	states []state // by core.Variable.ID, from first
-	first  int
-	timers timers
-	owed   owedQueue
+	table, sampled shm.Table
+	bus            *shm.Bus
+	states         []state // by core.Variable.ID, from first
+	first          int
+	timers         timers
+	owed           owedQueue
 
 	now        core.Instant
 	wallOffset int64
@@ -31,11 +31,13 @@ type state struct {
 	reason   string
 	sent     core.Value // the last sample's value, which a deadband is measured from
 	sentAt   core.Instant
+	sentTime int64 // the last sample's time of acquisition
 	// staleAt is when the variable turns stale for staleReason, unless it is refreshed.
 	staleAt     core.Instant
 	staleReason string
 	timer       int32 // the place in timers
 	held        bool  // a change waits for min_interval
+	kept        bool  // the last sample is in the sampled table
 	queued      bool  // it is in owedQueue
 	consumers   []*shm.Bell
 }
@@ -57,7 +59,7 @@ const (
 
 // newProducer takes over from whatever an earlier field process left in the table.
 func newProducer(region *shm.Region, plan *core.Plan, now core.Instant) *producer {
-	p := &producer{table: region.Variables, bus: region.Buses[plan.Index]}
+	p := &producer{table: region.Variables, sampled: region.Sampled, bus: region.Buses[plan.Index]}
 	count := 0
 	for _, d := range plan.Devices {
 		count += len(d.AllVariables)
@@ -130,12 +132,22 @@ func (p *producer) acquire(s *state, raw core.Value, quality core.Quality, reaso
 	if newQuality || s.held && p.now >= s.earliestSample() {
 		p.publish(s)
 	} else {
-		p.table.Put(p.entryOf(s))
+		p.putUnpublished(s)
 	}
 	p.timers.advance(s)
 	if differs {
 		s.wakeConsumers()
 	}
+}
+
+// putUnpublished shows a reading that is no sample. It first keeps what it replaces,
+// so that a repeat of the last sample can be exact. An owed one is yet to be made.
+func (p *producer) putUnpublished(s *state) {
+	if !s.kept && !s.entry.Owed {
+		p.sampled.Put(&shm.Entry{ID: s.entry.ID, Seq: s.entry.Seq, Time: s.sentTime, Value: s.sent})
+		s.kept = true
+	}
+	p.table.Put(p.entryOf(s))
 }
 
 // moved reports whether the value differs enough from the last sample's to be published.
@@ -192,7 +204,8 @@ func (p *producer) publish(s *state) {
 func (p *producer) noteSent(s *state) {
 	value := s.entry.Value
 	value.Data = append(s.sent.Data[:0], value.Data...)
-	s.sent, s.sentAt, s.held = value, p.now, false
+	s.sent, s.sentAt, s.sentTime = value, p.now, s.entry.Time
+	s.held, s.kept = false, false
 	p.owed.note(s)
 }
 

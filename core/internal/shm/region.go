@@ -7,6 +7,7 @@
 package shm
 
 import (
+	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -28,7 +29,10 @@ type Region struct {
 	// Variables and Links are indexed by core.Variable.ID and core.Device.ID.
 	// A link is good, or stale with the reason why its device is lost.
 	Variables, Links Table
-	Buses            []*Bus
+	// Sampled keeps the Seq, Time and Value of a variable's last sample, from
+	// just before a reading that is not published replaces them in Variables.
+	Sampled Table
+	Buses   []*Bus
 	// SampleBell and NewsBell wake the uplink process: for samples, and for results and events.
 	SampleBell, NewsBell *Bell
 
@@ -99,6 +103,24 @@ func Attach(config *core.Config, files []*os.File) (*Region, error) {
 	return r, nil
 }
 
+// LastSample returns a variable's last sample as it was published, in memory of
+// its own. Its Seq is 0 if there has been none.
+func (r *Region) LastSample(id int, scratch *Scratch) Entry {
+	last, sampled := Entry{ID: id}, Entry{}
+	for r.Variables.Has(id) {
+		r.Variables.Get(id, &last, scratch)
+		last.Value.Data, last.Reason = bytes.Clone(last.Value.Data), bytes.Clone(last.Reason)
+		if r.Sampled.Get(id, &sampled, scratch); sampled.Seq == last.Seq {
+			last.Time, last.Value = sampled.Time, sampled.Value
+			last.Value.Data = bytes.Clone(last.Value.Data)
+		}
+		if sampled.Seq <= last.Seq { // or else the writer got ahead between the two reads
+			break
+		}
+	}
+	return last
+}
+
 // Files returns what a child process needs to Attach.
 func (r *Region) Files() []*os.File { return r.files }
 
@@ -162,10 +184,13 @@ func sizeFor(config *core.Config) int {
 func (r *Region) lay(config *core.Config, c *carver) {
 	r.Header = carve[Header](c)
 	r.SampleBell, r.NewsBell = c.bell(), c.bell()
-	r.Variables = c.table(len(config.Variables), func(id int) (size int, present bool) {
-		return config.Variables[id].Size, !config.Variables[id].WriteOnly
+	r.Variables = c.table(len(config.Variables), func(id int) (room int, present bool) {
+		return config.Variables[id].Size + core.MaxReason, !config.Variables[id].WriteOnly
 	})
-	r.Links = c.table(len(config.Devices), func(int) (int, bool) { return 0, true })
+	r.Sampled = c.table(len(config.Variables), func(id int) (room int, present bool) {
+		return config.Variables[id].Size, r.Variables.Has(id)
+	})
+	r.Links = c.table(len(config.Devices), func(int) (int, bool) { return core.MaxReason, true })
 	metrics, variables := 0, 0
 	for _, plan := range config.Buses {
 		bus := layBus(plan, c, r.Variables, variables)

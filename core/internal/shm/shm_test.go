@@ -23,7 +23,7 @@ func aligned(size int) []byte {
 
 func newTable(dataSize int) Table {
 	c := carver{memory: aligned(16 << 10)}
-	return c.table(1, func(int) (int, bool) { return dataSize, true })
+	return c.table(1, func(int) (int, bool) { return dataSize + core.MaxReason, true })
 }
 
 // numbered returns an entry in which every part, and every length, depends on n.

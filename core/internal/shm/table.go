@@ -21,12 +21,13 @@ type Table struct {
 	starts []uint32 // of each slot in words, and then of the end
 }
 
-func (c *carver) table(slots int, slot func(id int) (dataSize int, present bool)) Table {
+// table carves slots, each with room for so many bytes of data and reason.
+func (c *carver) table(slots int, slot func(id int) (room int, present bool)) Table {
 	t := Table{starts: make([]uint32, slots+1)}
 	for id := range slots {
 		t.starts[id+1] = t.starts[id]
-		if size, present := slot(id); present {
-			t.starts[id+1] += uint32(1 + 2*(1+wordsIn(entryHeader+size+core.MaxReason)))
+		if room, present := slot(id); present {
+			t.starts[id+1] += uint32(1 + 2*(1+wordsIn(entryHeader+room)))
 		}
 	}
 	words := int(t.starts[slots])

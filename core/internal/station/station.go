@@ -84,7 +84,7 @@ func (s *Station) read(table shm.Table, id int, use func(*shm.Entry)) {
 	use(&r.entry)
 }
 
-// Latest implements uplink.Gateway.
+// Latest returns the variable's latest reading, with the Seq of its last sample.
 func (s *Station) Latest(v *core.Variable) (latest sample.Sample) {
 	s.read(s.Region.Variables, v.ID, func(e *shm.Entry) {
 		e.Value.Data = append([]byte(nil), e.Value.Data...)
@@ -94,6 +94,21 @@ func (s *Station) Latest(v *core.Variable) (latest sample.Sample) {
 		latest.Reason = "the variable is only written, never read"
 	} else if latest.Seq == 0 {
 		latest.Reason = "no value has arrived yet"
+	}
+	return latest
+}
+
+// Current implements uplink.Gateway. A reading that a deadband or a minimum interval has
+// held back will not do: if the value then returns, no sample follows to correct it.
+func (s *Station) Current(v *core.Variable) sample.Sample {
+	latest := s.Latest(v)
+	r, _ := s.scratch.Get().(*reading)
+	defer s.scratch.Put(r)
+	var last sample.Sample
+	if r.entry = s.Region.LastSample(v.ID, &r.scratch); r.entry.Seq > 0 {
+		if last.SetEntry(v, s.boot, &r.entry); !last.Value.Equal(latest.Value) {
+			return last
+		}
 	}
 	return latest
 }

@@ -36,8 +36,9 @@ type Receipt func(ctx context.Context) error
 
 // A Gateway is what a Session sees of the rest. It is safe for concurrent use.
 type Gateway interface {
-	// Latest returns the variable's entry in the table, with Seq 0 before its first sample.
-	Latest(v *core.Variable) sample.Sample
+	// Current returns the variable's last sample, with Seq 0 before its first. Its time is
+	// that of the latest reading, if that had the same value.
+	Current(v *core.Variable) sample.Sample
 	// Lost returns why the device cannot be reached, or "" if it can.
 	Lost(d *core.Device) string
 	// Status returns the JSON payload of the status topic.

@@ -41,8 +41,8 @@ type Gateway struct {
 	log      bytes.Buffer
 }
 
-// Latest returns what Set was given.
-func (g *Gateway) Latest(v *core.Variable) sample.Sample {
+// Current returns what Set was given.
+func (g *Gateway) Current(v *core.Variable) sample.Sample {
 	g.mutex.Lock()
 	defer g.mutex.Unlock()
 	s := g.latest[v.Path]

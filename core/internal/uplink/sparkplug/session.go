@@ -164,7 +164,7 @@ func (o *outbox) birth(d *core.Device) {
 	}
 	var metrics []byte
 	for _, v := range d.AllVariables {
-		latest := o.route.Gateway.Latest(v)
+		latest := o.route.Gateway.Current(v)
 		latest.Unit = v.Unit
 		o.declared[v.ID] = stamp{latest.Boot, latest.Seq}
 		m := o.metricOf(v, &latest)
