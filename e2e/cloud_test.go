@@ -2,10 +2,12 @@ package e2e
 
 import (
 	"bytes"
+	"fmt"
 	"strings"
 	"syscall"
 	"testing"
 
+	"github.com/fieldbridge/fieldbridge/internal/api"
 	"github.com/fieldbridge/fieldbridge/internal/gatewaytest"
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
@@ -39,5 +41,28 @@ func TestABirthGivesNoValueThatWasHeldBack(t *testing.T) {
 	const intValueOfOne = "\x50\x01"
 	if birth := host.Await("spBv1.0/fieldbridge/DBIRTH/g/room", 1)[0]; !bytes.Contains(birth.Payload, []byte(intValueOfOne)) {
 		t.Errorf("the birth lacks the published value: %q", birth.Payload)
+	}
+}
+
+func TestSamplesThatASessionGivesUpCountAsDropped(t *testing.T) {
+	broker, device := testenv.Mosquitto(t), newController(t)
+	watcher := testenv.Subscribe(t, broker.URL, "fieldbridge/g/status")
+	text := strings.Replace(device.config(broker.URL), "commands: true}",
+		fmt.Sprintf("format: sparkplug, max_payload: 1KB}, {name: watched, url: %q, status_interval: 100ms}", broker.URL), 1)
+	for i := range 40 { // too many for one birth
+		text += fmt.Sprintf("    - {name: a_rather_long_name_%d, type: uint8, writable: true, set: {command: 129}}\n", i)
+	}
+	gatewaytest.Gateway(t, gatewaytest.Config(t, "%s", text))
+	var cloud api.Uplink
+	testenv.Eventually(t, "samples to be counted", func() bool {
+		if all := watcher.Messages("#"); len(all) > 0 {
+			if status := decodeAs[struct{ Uplinks []api.Uplink }](t, all[len(all)-1].Payload); len(status.Uplinks) > 0 {
+				cloud = status.Uplinks[0]
+			}
+		}
+		return cloud.Delivered+cloud.Dropped >= 5
+	})
+	if cloud.Delivered > 0 {
+		t.Errorf("nothing was published, and the status says %+v", cloud)
 	}
 }

@@ -166,7 +166,8 @@ func (l *lane) took(weight int64) {
 func (l *lane) confirmed(f flight, now core.Instant) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.delivered += uint64(f.len())
+	l.delivered += uint64(f.len() - int64(f.receipt.Dropped))
+	l.dropped += uint64(f.receipt.Dropped)
 	l.confirm(f.end)
 	l.link.adapt(f.weight, now.Sub(f.sent))
 	if l.sent < l.head {

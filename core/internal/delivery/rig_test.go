@@ -245,13 +245,13 @@ func (s *session) Send(_ context.Context, samples []sample.Sample) (uplink.Recei
 	defer s.mu.Unlock()
 	s.offered += len(samples)
 	if s.mute || s.session != s {
-		return func(ctx context.Context) error { <-ctx.Done(); return ctx.Err() }, nil
+		return uplink.Receipt{Wait: func(ctx context.Context) error { <-ctx.Done(); return ctx.Err() }}, nil
 	}
 	s.groups = append(s.groups, len(samples))
 	for i := range samples {
 		s.record(&samples[i])
 	}
-	return func(context.Context) error { return nil }, nil
+	return uplink.Receipt{Wait: func(context.Context) error { return nil }}, nil
 }
 
 func (b *broker) record(s *sample.Sample) {

@@ -121,7 +121,7 @@ func (s *sender) awaitReceipts(ctx context.Context, flights <-chan flight) error
 	for {
 		select {
 		case f := <-flights:
-			if err := f.receipt(ctx); err != nil {
+			if err := f.receipt.Wait(ctx); err != nil {
 				return err
 			}
 			s.lane.confirmed(f, core.Now())

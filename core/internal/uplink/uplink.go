@@ -28,11 +28,16 @@ type Session interface {
 	Close(ctx context.Context)
 }
 
-// A Receipt waits for the strongest confirmation that the protocol has, for all
-// the samples of one Send. It is called at most once, in the order of the sends,
-// while later sends go on. Only nil lets the samples be released; any error,
-// which includes a broker that is silent for too long, ends the session.
-type Receipt func(ctx context.Context) error
+// A Receipt is the outcome of one Send.
+type Receipt struct {
+	// Wait waits for the strongest confirmation that the protocol has, for all the
+	// samples. It is called at most once, in the order of the sends, while later
+	// sends go on. Only nil lets the samples be released; any error, which
+	// includes a broker that is silent for too long, ends the session.
+	Wait func(ctx context.Context) error
+	// Dropped counts the samples that the session cannot carry, and has given up.
+	Dropped int
+}
 
 // A Gateway is what a Session sees of the rest. It is safe for concurrent use.
 type Gateway interface {

@@ -39,7 +39,7 @@ func BenchmarkSend(b *testing.B) {
 				start, receipts := time.Now(), []uplink.Receipt(nil)
 				for i := range groups + window {
 					if i >= window {
-						if err := receipts[i-window](b.Context()); err != nil {
+						if err := receipts[i-window].Wait(b.Context()); err != nil {
 							b.Fatal(err)
 						}
 					}
@@ -73,17 +73,17 @@ func bareSender(client *testenv.Client, samples []sample.Sample) func() (uplink.
 				_ = client.NATS.Publish(subject, payload)
 			}
 			if sends++; sends%groups == 0 { // it waits only at the end
-				return func(context.Context) error { return client.NATS.Flush() }, nil
+				return uplink.Receipt{Wait: func(context.Context) error { return client.NATS.Flush() }}, nil
 			}
-			return func(context.Context) error { return nil }, nil
+			return uplink.Receipt{Wait: func(context.Context) error { return nil }}, nil
 		}
 		var last paho.Token
 		for _, topic := range topics {
 			last = client.MQTT.Publish(topic, 1, true, payload)
 		}
-		return func(context.Context) error {
+		return uplink.Receipt{Wait: func(context.Context) error {
 			last.Wait()
 			return last.Error()
-		}, nil
+		}}, nil
 	}
 }

@@ -134,9 +134,9 @@ func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Rec
 		})
 	}
 	if err := s.Gather(publish); err != nil {
-		return nil, err
+		return uplink.Receipt{}, err
 	}
-	return flight.Confirm, flight.Seal(ctx)
+	return uplink.Receipt{Wait: flight.Confirm}, flight.Seal(ctx)
 }
 
 // Close implements uplink.Session.

@@ -85,15 +85,23 @@ func (s *session) publishCatalog(ctx context.Context) error {
 	return nil
 }
 
-func (s *session) Send(ctx context.Context, samples []sample.Sample) (uplink.Receipt, error) {
+func (s *session) Send(ctx context.Context, samples []sample.Sample) (receipt uplink.Receipt, err error) {
 	defer s.interruptIfStuck(ctx)()
 	if len(s.excused) > 0 {
-		samples = slices.DeleteFunc(slices.Clone(samples), s.isExcused)
+		allowed := slices.DeleteFunc(slices.Clone(samples), s.isExcused)
+		samples, receipt.Dropped = allowed, len(samples)-len(allowed)
 	}
 	if s.stream != nil {
-		return s.stream.send(ctx, s.encoder, samples)
+		receipt.Wait, err = s.stream.send(ctx, s.encoder, samples)
+	} else {
+		receipt.Wait, err = s.sendPlain(samples)
 	}
-	err := s.encoder.Encode(samples, func(subject string, payload []byte, _ *sample.Sample) error {
+	return receipt, err
+}
+
+// sendPlain publishes without JetStream, so that only a later ping can confirm.
+func (s *session) sendPlain(samples []sample.Sample) (wait func(context.Context) error, err error) {
+	err = s.encoder.Encode(samples, func(subject string, payload []byte, _ *sample.Sample) error {
 		return s.publish(subject, payload)
 	})
 	if err != nil {

@@ -18,7 +18,6 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
-	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
 )
 
@@ -126,12 +125,12 @@ func (s *stream) respect(found jetstream.Stream) {
 	}
 }
 
-func (s *stream) send(ctx context.Context, encoder *carrier.Encoder, samples []sample.Sample) (uplink.Receipt, error) {
+func (s *stream) send(ctx context.Context, encoder *carrier.Encoder, samples []sample.Sample) (wait func(context.Context) error, err error) {
 	if err := s.awaitOverdue(ctx); err != nil {
 		return nil, err
 	}
 	f := &flight{confirmed: make(chan struct{})}
-	err := encoder.Encode(samples, func(subject string, payload []byte, single *sample.Sample) error {
+	err = encoder.Encode(samples, func(subject string, payload []byte, single *sample.Sample) error {
 		return s.publish(f, subject, payload, natsgo.Header{jetstream.MsgIDHeader: {messageID(subject, payload, single)}})
 	})
 	if err == nil && s.keyPrefix != "" {

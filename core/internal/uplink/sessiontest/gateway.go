@@ -171,14 +171,24 @@ func Try(ctx context.Context, session uplink.Session, samples []sample.Sample) e
 	if err != nil {
 		return err
 	}
-	return receipt(ctx)
+	return receipt.Wait(ctx)
 }
 
 // Deliver is Try that must succeed.
 func Deliver(tb testing.TB, session uplink.Session, samples []sample.Sample) {
 	tb.Helper()
-	if err := Try(tb.Context(), session, samples); err != nil {
-		tb.Fatal(err)
+	WantDropped(tb, session, samples, 0)
+}
+
+// WantDropped is Deliver for a session that must give up so many of the samples.
+func WantDropped(tb testing.TB, session uplink.Session, samples []sample.Sample, want int) {
+	tb.Helper()
+	receipt, err := session.Send(tb.Context(), samples)
+	if err == nil {
+		err = receipt.Wait(tb.Context())
+	}
+	if err != nil || receipt.Dropped != want {
+		tb.Fatalf("dropped %d samples, want %d; error %v", receipt.Dropped, want, err)
 	}
 }
 

@@ -220,11 +220,15 @@ func (s *session) followLinks(o *outbox) {
 
 // Send implements uplink.Session.
 func (s *session) Send(ctx context.Context, samples []sample.Sample) (uplink.Receipt, error) {
+	var dropped int
 	flight, err := s.compose(ctx, func(o *outbox) {
 		var touched []*core.Device
 		for i := range samples {
 			v := o.target(&samples[i])
 			if v == nil {
+				dropped++
+			}
+			if v == nil || !s.devices[v.Device.ID].born {
 				continue
 			}
 			if s.devices[v.Device.ID].count == 0 {
@@ -236,13 +240,11 @@ func (s *session) Send(ctx context.Context, samples []sample.Sample) (uplink.Rec
 			o.data(d, len(s.devices[d.ID].metrics))
 		}
 	})
-	if err != nil {
-		return nil, err
-	}
-	return flight.Confirm, nil
+	return uplink.Receipt{Wait: flight.Confirm, Dropped: dropped}, err
 }
 
-// target returns the variable of a sample with its device born, or nil if the sample is not to be published.
+// target returns the variable of a sample, or nil if the sample has to be dropped. Its
+// device is born, unless its death has already said all that the sample does.
 func (o *outbox) target(s *sample.Sample) *core.Variable {
 	v := o.variables[s.Path]
 	if v == nil {
@@ -253,13 +255,11 @@ func (o *outbox) target(s *sample.Sample) *core.Variable {
 		o.lastReplay = o.now
 	}
 	state := &o.devices[v.Device.ID]
-	if !state.born && (s.Quality != core.Stale || s.Replayed) { // the death already said stale
+	if !state.born && (s.Quality != core.Stale || s.Replayed) {
 		o.birth(v.Device)
 	}
 	if state.omitted {
 		o.route.Nag.Error().Str("variable", s.Path).Msg("dropped a sample: its device's birth is too large for the broker")
-	}
-	if !state.born {
 		return nil
 	}
 	return v

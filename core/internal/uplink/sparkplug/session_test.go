@@ -106,7 +106,7 @@ func TestReplayIsHistoricalUpToTheBirth(t *testing.T) {
 	}
 	samples[1].Boot, samples[1].Value = "earlier", core.BoolValue(true)
 	f.Set(samples[3])
-	st.Deliver(t, st.Open(t, f.dial), samples)
+	st.WantDropped(t, st.Open(t, f.dial), samples, 1)
 	f.births("0")
 	m := f.next("DDATA/room", "3").Metrics
 	if len(m) != 4 || !m[0].IsHistorical || !m[1].IsHistorical || !m[2].IsHistorical || m[3].IsHistorical {
@@ -217,7 +217,7 @@ func TestCommandsAreOffByDefault(t *testing.T) {
 
 func TestDataIsSplitToFitTheBroker(t *testing.T) {
 	f := newFixture(t, core.Uplink{MaxPayload: 300})
-	st.Deliver(t, st.Open(t, f.dial), append(st.Samples("pump/int8", 1, 1), st.Samples("room/t", 1, 20)...))
+	st.WantDropped(t, st.Open(t, f.dial), append(st.Samples("pump/int8", 1, 2), st.Samples("room/t", 1, 20)...), 2)
 	f.next("NBIRTH", "0")
 	f.next("DBIRTH/room", "1")
 	for seq, value := 2, 1.0; value <= 20; seq++ {
