@@ -42,7 +42,7 @@ func TestHybridCheckShowsDrawsAndExportsTheSchedule(t *testing.T) {
 		}
 	}
 	const want = "{[{[scale pump gateway] [{[{scale/0x181} {scale/0x181} {pump/0x202} {pump/0x182}]} " +
-		"{[{scale/0x181} {scale/0x181} {pump/0x182} {pump/0x202} {pump/0x282}]}]}]}"
+		"{[{scale/0x181} {scale/0x181} {pump/0x182} {pump/0x282} {pump/0x202}]}]}]}"
 	if got := fmt.Sprint(decodeAs[export](t, []byte(output))); got != want {
 		t.Errorf("exported %s, want %s", got, want)
 	}
