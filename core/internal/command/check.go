@@ -41,14 +41,26 @@ func newDirectory(config *core.Config) directory {
 	return d
 }
 
-func (d directory) check(op core.Op, path string, e envelope, arrived time.Time) (o order, err error) {
-	patience := defaultPatience
-	if !e.expires.IsZero() {
-		if !e.expires.After(time.Now()) {
-			return o, fmt.Errorf("expired at %s; the gateway's clock says %s",
-				e.expires.UTC().Format(time.RFC3339Nano), time.Now().UTC().Format(time.RFC3339Nano))
-		}
-		patience = min(e.expires.Sub(arrived), longestPatience)
+// deadline returns the last moment to send a command. Buses serve the earliest first,
+// so it holds no fresh reading of a clock, whose jitter would swap commands.
+func (e *envelope) deadline(arrived core.Instant) (core.Instant, error) {
+	switch now := time.Now(); {
+	case e.expires.IsZero():
+		return arrived.Add(defaultPatience), nil
+	case !e.expires.After(now):
+		return 0, fmt.Errorf("expired at %s; the gateway's clock says %s",
+			e.expires.UTC().Format(time.RFC3339Nano), now.UTC().Format(time.RFC3339Nano))
+	case e.expires.Sub(now) > longestPatience: // perhaps beyond what UnixNano can hold
+		return arrived.Add(longestPatience), nil
+	default:
+		return min(core.InstantOf(e.expires.UnixNano()), arrived.Add(longestPatience)), nil
+	}
+}
+
+func (d directory) check(op core.Op, path string, e envelope, arrived core.Instant) (o order, err error) {
+	deadline, err := e.deadline(arrived)
+	if err != nil {
+		return o, err
 	}
 	if op == core.Call {
 		o, err = d.checkCall(path, e)
@@ -56,7 +68,7 @@ func (d directory) check(op core.Op, path string, e envelope, arrived time.Time)
 		o, err = d.checkAccess(op, path, e)
 	}
 	o.message.Kind, o.message.Op, o.message.Flag = shm.Requested, op, e.urgent
-	o.message.Time = core.Now().Add(patience - time.Since(arrived))
+	o.message.Time = deadline
 	return o, err
 }
 

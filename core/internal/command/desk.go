@@ -74,7 +74,7 @@ func NewDesk(config *core.Config, region *shm.Region, log zerolog.Logger) *Desk 
 func (d *Desk) Submit(request uplink.Request, answer func(result []byte)) {
 	// One byte over the limit is enough to refuse it.
 	request.Payload = append([]byte(nil), request.Payload[:min(len(request.Payload), uplink.MaxRequest+1)]...)
-	a := arrival{Request: request, answer: answer, at: time.Now()}
+	a := arrival{Request: request, answer: answer, at: core.Now()}
 	if reason := d.enqueue(a); reason != "" {
 		d.turnAway(a, reason)
 	}
@@ -126,7 +126,7 @@ func (d *Desk) Run(ctx context.Context) {
 		case <-d.news:
 			d.collect()
 		case <-sweep.C:
-			d.giveUp("the bus gave no result", func(j *job) bool { return time.Since(j.at) > lastResort })
+			d.giveUp("the bus gave no result", func(j *job) bool { return core.Now().Sub(j.at) > lastResort })
 		case <-ctx.Done():
 			d.close()
 			return

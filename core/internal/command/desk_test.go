@@ -269,10 +269,25 @@ func FuzzCommand(f *testing.F) {
 			return
 		}
 		for _, v := range config.Variables {
-			o, err := targets.check(core.Set, v.Path, e, time.Now())
+			o, err := targets.check(core.Set, v.Path, e, core.Now())
 			if _, unfit := v.Conform(o.message.Value); err == nil && (unfit != nil || !v.Writable || v.Max != nil && o.message.Value.Float() > *v.Max) {
 				t.Fatalf("%s would be written %+v", v.Path, o.message.Value)
 			}
 		}
 	})
+}
+
+func TestDeadlinesKeepTheOrderOfArrival(t *testing.T) {
+	config, _ := testplant.New(t, devices)
+	d := newDirectory(config)
+	for _, expires := range []time.Time{{}, time.Now().Round(0).Add(50 * time.Second), time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)} {
+		arrived, last := core.Now(), core.Instant(0)
+		for i := range 1000 {
+			o, err := d.check(core.Refresh, "d/level", envelope{expires: expires}, arrived.Add(time.Duration(i)))
+			if err != nil || o.message.Time < last {
+				t.Fatalf("expires %v: command %d overtakes by %v; error %v", expires, i, last.Sub(o.message.Time), err)
+			}
+			last = o.message.Time
+		}
+	}
 }

@@ -2,7 +2,6 @@ package command
 
 import (
 	"encoding/json"
-	"time"
 
 	"github.com/rs/zerolog"
 
@@ -18,7 +17,7 @@ const maxPath = 4 * core.MaxName
 type arrival struct {
 	uplink.Request
 	answer func(result []byte)
-	at     time.Time
+	at     core.Instant
 }
 
 // A job is a command from its arrival to its result.
