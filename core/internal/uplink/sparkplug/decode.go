@@ -2,7 +2,9 @@ package sparkplug
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"math"
 	"unicode/utf8"
 
@@ -25,8 +27,26 @@ var (
 
 // A command is a decoded NCMD or DCMD.
 type command struct {
-	uuid   string
-	writes []write
+	uuid      string
+	timestamp uint64
+	writes    []write
+}
+
+// id names the command for its repeats, or is "". The uuid alone will not do: a host
+// may give every payload the same one, to name their schema.
+func (c *command) id() string {
+	if c.uuid == "" {
+		return ""
+	}
+	const longest = 100 // so that the id stays within its limit
+	id := c.uuid
+	if len(id) > longest {
+		id = fmt.Sprintf("%x", sha256.Sum256([]byte(id)))
+	}
+	if c.timestamp != 0 {
+		id += fmt.Sprint("@", c.timestamp)
+	}
+	return id
 }
 
 // A write is one metric of a command.
@@ -102,6 +122,9 @@ func decodeCommand(payload []byte) (c command, err error) {
 	}
 	err = eachField(payload, func(number protowire.Number, f field) error {
 		switch {
+		case number == payloadTimestamp:
+			c.timestamp = f.number
+			return f.want(protowire.VarintType)
 		case number == payloadUUID:
 			c.uuid = string(f.data)
 		case number != payloadMetrics:

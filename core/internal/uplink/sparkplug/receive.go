@@ -88,7 +88,7 @@ func (n *node) commands(device string, payload []byte) []carrier.Command {
 	}
 	commands := make([]carrier.Command, len(c.writes))
 	for i, w := range c.writes {
-		request, err := n.request(device, w, c.uuid)
+		request, err := n.request(device, w, c.id())
 		if err != nil {
 			request.Refusal = err.Error()
 		}
@@ -119,7 +119,7 @@ func (n *node) pathOf(alias uint64) string {
 }
 
 // request returns as much of the request as it can, even with an error.
-func (n *node) request(device string, w write, uuid string) (uplink.Request, error) {
+func (n *node) request(device string, w write, payloadID string) (uplink.Request, error) {
 	r := uplink.Request{Op: core.Set, Path: device + "/" + w.name}
 	aliased := n.pathOf(w.alias)
 	if w.name == "" && strings.HasPrefix(aliased, device+"/") {
@@ -151,15 +151,15 @@ func (n *node) request(device string, w write, uuid string) (uplink.Request, err
 		err = errors.New("the value is of the wrong type") // in JSON, bytes and text would look alike
 	}
 	var wrongProperty error
-	r.Payload, wrongProperty = envelope(value, w.properties, uuid)
+	r.Payload, wrongProperty = envelope(value, w.properties, payloadID)
 	return r, cmp.Or(err, wrongProperty)
 }
 
 // envelope writes a command's JSON. Its id, expires and urgent are the metric's properties of those names.
-func envelope(value core.Value, properties map[string]wireValue, uuid string) (payload []byte, err error) {
+func envelope(value core.Value, properties map[string]wireValue, payloadID string) (payload []byte, err error) {
 	payload = sample.AppendValue([]byte(`{"value":`), value)
-	if _, own := properties["id"]; !own && uuid != "" {
-		payload = sample.AppendString(append(payload, `,"id":`...), uuid[:min(len(uuid), 2*core.MaxName)])
+	if _, own := properties["id"]; !own && payloadID != "" {
+		payload = sample.AppendString(append(payload, `,"id":`...), payloadID)
 	}
 	for _, key := range []string{"id", "expires", "urgent"} {
 		if property, given := properties[key]; given {

@@ -210,9 +210,9 @@ func TestDeviceCommands(t *testing.T) {
 func TestCommandsAreOffByDefault(t *testing.T) {
 	f := newFixture(t, core.Uplink{})
 	st.Open(t, f.dial)
-	f.host.Publish("spBv1.0/fieldbridge/DCMD/line1/room", f.encode("raw", `{"uuid":"u1","metrics":[{"alias":15,"doubleValue":1}]}`))
+	f.host.Publish("spBv1.0/fieldbridge/DCMD/line1/room", f.encode("raw", `{"uuid":"u1","timestamp":7,"metrics":[{"alias":15,"doubleValue":1}]}`))
 	st.WantText(t, f.host.Await(st.Prefix+"result/room/t", 1)[0].Payload, "rejected", "commands: true")
-	st.WantText(t, f.Requests()[0].Payload, `"id":"u1"`)
+	st.WantText(t, f.Requests()[0].Payload, `"id":"u1@7"`)
 }
 
 func TestDataIsSplitToFitTheBroker(t *testing.T) {
