@@ -66,3 +66,17 @@ func TestSamplesThatASessionGivesUpCountAsDropped(t *testing.T) {
 		t.Errorf("nothing was published, and the status says %+v", cloud)
 	}
 }
+
+func TestBdSeqRisesAcrossRestarts(t *testing.T) {
+	broker, device := testenv.Mosquitto(t), newController(t)
+	host := testenv.Subscribe(t, broker.URL, "spBv1.0/fieldbridge/NBIRTH/g")
+	config := uplinksConfig(t, device, "uplinks: [{name: scada, url: %q, format: sparkplug}]", broker.URL)
+	for start := range 2 {
+		gateway := gatewaytest.Gateway(t, config)
+		longValue := []byte{0x58, byte(start)}
+		if birth := host.Await("#", start+1)[start]; !bytes.Contains(birth.Payload, append(longValue, 0x12)) { // before the next metric
+			t.Errorf("birth %d is %q", start, birth.Payload)
+		}
+		gateway.Stop()
+	}
+}

@@ -39,7 +39,7 @@ type node struct {
 	variables map[string]*core.Variable
 	methods   map[string]*core.Method
 
-	nextBdSeq uint8
+	bdSeqs *bdSeqCounter
 	// hostTime is the time of the newest STATE message of the primary host.
 	hostTime atomic.Int64
 	// unborn is a connection that waits for the primary host between attempts. Dropping
@@ -58,6 +58,7 @@ func newNode(route *carrier.Route) *node {
 		route: route, client: &mqtt.Client{Route: route},
 		group: cmp.Or(settings.Group, route.FlatRoot()), id: cmp.Or(settings.Node, route.Config.Name), host: settings.PrimaryHost,
 		variables: map[string]*core.Variable{}, methods: map[string]*core.Method{},
+		bdSeqs: newBdSeqCounter(route.Config.StateDir, route.Uplink.Name),
 	}
 	for _, v := range route.Config.Variables {
 		n.variables[v.Path] = v
@@ -118,8 +119,7 @@ func (n *node) connection(ctx context.Context) (_ *session, err error) {
 	s.conn, err = n.client.Connect(ctx, mqtt.Hello{
 		WillTopic: n.topic("NDEATH"),
 		Will: func() []byte {
-			s.bdSeq = n.nextBdSeq
-			n.nextBdSeq++
+			s.bdSeq = n.bdSeqs.take()
 			return s.death()
 		},
 		Receive: s.receive,
