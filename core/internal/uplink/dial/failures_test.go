@@ -128,20 +128,45 @@ func TestRetainedCommandsAreRefusedOnReplayAndLive(t *testing.T) {
 	}
 }
 
-func TestBrokerThatKnowsOnlyTheStandardLevel(t *testing.T) {
-	f := newFixture(t, testenv.Mosquitto(t))
+// openAtStandardLevel opens a session with commands, on a broker that answers any other level with a code.
+func (f *fixture) openAtStandardLevel(code byte) {
+	f.t.Helper()
 	f.settings.Commands = true
-	f.settings.URL = st.NewTap(t, f.broker.Address, func(p packets.ControlPacket, client net.Conn) bool {
+	f.settings.URL = st.NewTap(f.t, f.broker.Address, func(p packets.ControlPacket, client net.Conn) bool {
 		if connect, ok := p.(*packets.ConnectPacket); ok && connect.ProtocolVersion != 4 {
-			_, _ = client.Write([]byte{0x20, 2, 0, packets.ErrRefusedBadProtocolVersion})
+			_, _ = client.Write([]byte{0x20, 2, 0, code})
 			return false
 		}
 		return true
 	}).URL
-	client := f.subscribe("result/#")
-	client.Retain(st.Prefix+"set/room/valve", "1")
 	f.open()
-	st.WantText(t, client.Await("#", 1)[0].Payload, "rejected", "retained")
+}
+
+func TestBrokerThatKnowsOnlyTheStandardLevel(t *testing.T) {
+	for _, code := range []byte{packets.ErrRefusedBadProtocolVersion, packets.ErrRefusedNotAuthorised} {
+		f := newFixture(t, testenv.Mosquitto(t))
+		client := f.subscribe("result/#")
+		client.Retain(st.Prefix+"set/room/valve", "1")
+		f.openAtStandardLevel(code)
+		st.WantText(t, client.Await("#", 1)[0].Payload, "rejected", "retained")
+	}
+}
+
+func TestBrokerThatHangsUpOnASubscription(t *testing.T) {
+	f := newFixture(t, testenv.Mosquitto(t))
+	f.settings.URL = st.NewTap(t, f.broker.Address, func(p packets.ControlPacket, client net.Conn) bool {
+		if _, ok := p.(*packets.SubscribePacket); ok {
+			_ = client.Close()
+			return false
+		}
+		return true
+	}).URL
+	dialer := f.dialer()
+	for range 2 {
+		_, err := dialer(t.Context())
+		st.WantText(t, err, "subscribing to the command topics")
+	}
+	st.Deliver(t, st.Open(t, dialer), st.Samples("room/t", 1, 1))
 }
 
 func TestHugeRetainedCommandIsCutShort(t *testing.T) {

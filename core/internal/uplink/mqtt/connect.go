@@ -31,6 +31,8 @@ const (
 type Client struct {
 	Route   *carrier.Route
 	ceiling ceiling
+	// failedSubscriptions counts the connections in a row that ended while they subscribed.
+	failedSubscriptions int
 }
 
 // A Hello is what a connection tells the broker at its start.
@@ -97,7 +99,7 @@ func (c *Client) connect(ctx context.Context, access *carrier.Access, hello Hell
 		_ = conn.socket.Close()
 		token.Wait()
 		conn.Close()
-		return nil, ctx.Err() == nil && !errors.Is(err, carrier.ErrLogin), cause
+		return nil, ctx.Err() == nil, cause
 	}
 	access.Connected.Store(true)
 	conn.since = time.Now()

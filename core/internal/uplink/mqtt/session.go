@@ -3,6 +3,7 @@ package mqtt
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"sync"
 
 	paho "github.com/eclipse/paho.mqtt.golang"
@@ -62,16 +63,8 @@ func (c *Client) Open(ctx context.Context, takeCommands bool) (_ *Session, err e
 // start subscribes first, so that whoever sees "online" can send a command.
 func (s *Session) start(ctx context.Context) error {
 	if s.obeys {
-		var filters []string
-		for _, op := range carrier.Ops {
-			filters = append(filters, s.topics.Of(op.String()+"/#"))
-		}
-		refused, err := s.Subscribe(ctx, filters...)
-		if err != nil {
+		if err := s.subscribe(ctx); err != nil {
 			return err
-		}
-		if len(refused) > 0 && s.route.Uplink.Commands {
-			s.route.Log.Warn().Strs("topics", refused).Msg("the broker refused a subscription, so those commands will not arrive")
 		}
 	}
 	if err := s.publishStatus(ctx, true); err != nil {
@@ -82,6 +75,31 @@ func (s *Session) start(ctx context.Context) error {
 	}
 	s.Every(s.route.Uplink.StatusInterval, func(ctx context.Context) error { return s.publishStatus(ctx, true) })
 	s.Go(s.publishCatalog)
+	return nil
+}
+
+// subscribe asks for the command topics. With commands off that only serves to reject
+// them, so it gives way to a broker that forbids it by hanging up or by silence.
+func (s *Session) subscribe(ctx context.Context) error {
+	const tries = 2
+	failures, wanted := &s.client.failedSubscriptions, s.route.Uplink.Commands
+	if *failures >= tries && !wanted {
+		*failures = 0
+		s.route.Nag.Info().Msg("the broker takes no subscription, so commands will get no rejection")
+		return nil
+	}
+	var filters []string
+	for _, op := range carrier.Ops {
+		filters = append(filters, s.topics.Of(op.String()+"/#"))
+	}
+	refused, err := s.Subscribe(ctx, filters...)
+	if err != nil {
+		*failures++
+		return fmt.Errorf("subscribing to the command topics: %w", err)
+	}
+	if *failures = 0; len(refused) > 0 && wanted {
+		s.route.Log.Warn().Strs("topics", refused).Msg("the broker refused a subscription, so those commands will not arrive")
+	}
 	return nil
 }
 
