@@ -152,6 +152,20 @@ func TestBrokerThatKnowsOnlyTheStandardLevel(t *testing.T) {
 	}
 }
 
+func TestClearingARetainedCallDoesNotRunIt(t *testing.T) {
+	const topic = st.Prefix + "call/pump/reset"
+	f := newFixture(t, testenv.Mosquitto(t))
+	client := f.subscribe("result/#")
+	client.Retain(topic, "{}")
+	f.openAtStandardLevel(packets.ErrRefusedBadProtocolVersion)
+	client.Await("#", 1)
+	client.Retain(topic, "")
+	client.Publish(topic, "")
+	results := client.Await("#", 3)
+	st.WantText(t, results[1].Payload, "rejected", "clear")
+	st.WantText(t, results[2].Payload, `"ok"`)
+}
+
 func TestBrokerThatHangsUpOnASubscription(t *testing.T) {
 	f := newFixture(t, testenv.Mosquitto(t))
 	f.settings.URL = st.NewTap(t, f.broker.Address, func(p packets.ControlPacket, client net.Conn) bool {

@@ -21,6 +21,8 @@ type Session struct {
 	encoder *carrier.Encoder
 	retain  bool
 	obeys   bool
+	// uncleared holds the command topics on which the broker is known to hold a retained message.
+	uncleared map[string]bool
 
 	statusMutex sync.Mutex
 	leaving     bool // no "online" may follow the "offline"
@@ -41,7 +43,7 @@ func Dialer(route *carrier.Route) uplink.Dialer {
 // Open starts a session. Without takeCommands it leaves the command topics to another connection.
 func (c *Client) Open(ctx context.Context, takeCommands bool) (_ *Session, err error) {
 	route, u := c.Route, &c.Route.Uplink
-	s := &Session{route: route, topics: route.Topics("/"), retain: u.Retain == nil || *u.Retain, obeys: takeCommands}
+	s := &Session{route: route, topics: route.Topics("/"), retain: u.Retain == nil || *u.Retain, obeys: takeCommands, uncleared: map[string]bool{}}
 	s.Conn, err = c.Connect(ctx, Hello{
 		WillTopic:  s.topics.Of("status"),
 		Will:       func() []byte { return route.Status(false, minCeiling/2) },
@@ -132,15 +134,34 @@ func (s *Session) publishCatalog(ctx context.Context) error {
 func (s *Session) receive(m paho.Message) {
 	op, path, ok := s.topics.Command(m.Topic())
 	// In a clean session a duplicate repeats what this connection has already delivered.
-	// An empty retained message is someone clearing a retained command.
-	if !ok || m.Duplicate() || m.Retained() && len(m.Payload()) == 0 {
+	if !ok || m.Duplicate() {
+		return
+	}
+	if m.Retained() && len(m.Payload()) == 0 { // someone clears a retained command
+		delete(s.uncleared, m.Topic())
 		return
 	}
 	command := carrier.Command{Request: uplink.Request{Op: op, Path: path, Payload: m.Payload()}, ResultTopic: s.topics.Of("result/" + path)}
-	if m.Retained() {
-		command.Refusal = carrier.RefusalRetained
-	}
+	command.Refusal = s.screen(m)
 	s.route.Desk.Take(command)
+}
+
+// screen returns why a message must not run, or "". At the standard level the one that
+// clears a retained command has lost its flag, and would pass for a call with no value.
+func (s *Session) screen(m paho.Message) (refusal string) {
+	const mostTopics, longestTopic = 4096, 1024
+	switch topic := m.Topic(); {
+	case m.Retained():
+		if len(s.uncleared) < mostTopics && len(topic) <= longestTopic {
+			s.uncleared[topic] = true
+		}
+		return carrier.RefusalRetained
+	case len(m.Payload()) == 0 && s.uncleared[topic]:
+		delete(s.uncleared, topic)
+		return "an empty message here is taken to clear the retained command; to run one, send {}"
+	default:
+		return ""
+	}
 }
 
 // Send implements uplink.Session.
