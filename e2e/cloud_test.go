@@ -80,3 +80,25 @@ func TestBdSeqRisesAcrossRestarts(t *testing.T) {
 		gateway.Stop()
 	}
 }
+
+func TestUplinksToOneBrokerGiveACommandOneResult(t *testing.T) {
+	for _, broker := range []*testenv.Broker{testenv.Mosquitto(t), testenv.NATS(t)} {
+		device, client := newController(t), testenv.Subscribe(t, broker.URL, "fieldbridge/g/result/#")
+		gateway := gatewaytest.Gateway(t, uplinksConfig(t, device, `
+			uplinks:
+			- {name: deaf, url: %[1]q, format: batch}
+			- {name: first, url: %[1]q, commands: true}
+			- {name: second, url: %[1]q, commands: true}`, broker.URL))
+		gateway.AwaitLog(3, "uplink connected")
+		gateway.AwaitLog(1, "device online")
+		for _, value := range []string{"1", "2"} {
+			client.Publish("fieldbridge/g/set/room/setpoint", value)
+			client.AwaitText("#", `"value":`+value)
+		}
+		gateway.Stop()
+		if results := client.Messages("#"); len(results) != 2 {
+			t.Errorf("%s: two commands got %d results", broker.URL, len(results))
+		}
+		uplinksWantWrites(t, device, "1", "2")
+	}
+}

@@ -47,6 +47,26 @@ func NewRoute(config *core.Config, u *core.Uplink, origin string, gateway uplink
 	return r
 }
 
+// TakesCommands reports whether the uplink is to subscribe to the command topics. Of several
+// to one broker only one does, or a command would run twice, or be both obeyed and rejected.
+func (r *Route) TakesCommands() bool {
+	var chosen *core.Uplink
+	for _, u := range r.Config.Uplinks {
+		if u.Format != "sparkplug" && sameAccess(u, &r.Uplink) && (chosen == nil || u.Commands && !chosen.Commands) {
+			chosen = u
+		}
+	}
+	return chosen == nil || chosen.Name == r.Uplink.Name
+}
+
+// sameAccess reports whether two uplinks see the same topics. Another login may have another account's.
+func sameAccess(a, b *core.Uplink) bool {
+	access := func(u *core.Uplink) [6]string {
+		return [...]string{u.URL, u.User, u.Token, u.TokenFile, u.Credentials, cmp.Or(u.TLS, &core.TLS{}).Cert}
+	}
+	return access(a) == access(b)
+}
+
 // FlatRoot returns the topics' root as one name.
 func (r *Route) FlatRoot() string { return strings.ReplaceAll(r.Config.Root, "/", "-") }
 

@@ -32,7 +32,7 @@ type Session struct {
 func Dialer(route *carrier.Route) uplink.Dialer {
 	client := &Client{Route: route}
 	return func(ctx context.Context) (uplink.Session, error) {
-		session, err := client.Open(ctx, true)
+		session, err := client.Open(ctx, route.TakesCommands())
 		if err != nil {
 			return nil, err
 		}

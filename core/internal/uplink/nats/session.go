@@ -53,8 +53,10 @@ func (s *session) start(ctx context.Context) error {
 		}
 		s.encoder = s.route.NewEncoder(s.topics, s.stream.limit)
 	}
-	if err := s.Serve(ctx, Screen{}); err != nil {
-		return err
+	if s.route.TakesCommands() {
+		if err := s.Serve(ctx, Screen{}); err != nil {
+			return err
+		}
 	}
 	s.Every(s.route.Uplink.StatusInterval, func(context.Context) error { return s.publishStatus(true) })
 	s.Go(s.publishCatalog)
