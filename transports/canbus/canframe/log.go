@@ -8,8 +8,7 @@ import (
 	"io"
 	"math"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
 
 // A Record is one line of a candump log:
@@ -35,35 +34,34 @@ func (e *LineError) Error() string { return fmt.Sprintf("line %d: %s", e.Line, e
 const maxLine = 64 << 10
 
 // A LogReader reads what candump -L writes, in constant memory. It takes UTF-8
-// or UTF-16 and either line ending, and skips blank lines and those that start with #.
+// or UTF-16 and any line ending, and skips blank lines and those that start with #.
 type LogReader struct {
 	raw    *bufio.Reader
-	in     *bufio.Reader // raw, or its translation to UTF-8
+	text   lineEnds // over raw, or its translation to UTF-8
+	in     *bufio.Reader
 	record Record
 	bad    LineError
 }
 
 // NewLogReader returns a reader of the log in r.
 func NewLogReader(r io.Reader) *LogReader {
-	raw := bufio.NewReaderSize(nil, maxLine)
-	raw.Reset(r)
-	return &LogReader{raw: raw, in: raw}
+	reader := &LogReader{raw: bufio.NewReader(nil), in: bufio.NewReaderSize(nil, maxLine)}
+	reader.Reset(r)
+	return reader
 }
 
 // Reset starts on another log, with the same memory.
 func (r *LogReader) Reset(log io.Reader) {
 	r.raw.Reset(log)
-	r.in, r.record.Line = r.raw, 0
+	r.in.Reset(&r.text)
+	r.text, r.record.Line = lineEnds{}, 0
 }
-
-// Buffered returns how many bytes have been read ahead. At 0, Next may have to wait.
-func (r *LogReader) Buffered() int { return r.in.Buffered() }
 
 // Next returns the next record, a *LineError, io.EOF, or the error of the underlying
 // reader. It allocates nothing, so what it returns is valid until the next call.
 func (r *LogReader) Next() (*Record, error) {
-	if r.record.Line == 0 {
-		r.honourByteOrderMark()
+	if r.text.from == nil {
+		r.text.from = asUTF8(r.raw)
 	}
 	for {
 		line, err := r.in.ReadSlice('\n')
@@ -85,13 +83,42 @@ func (r *LogReader) Next() (*Record, error) {
 	}
 }
 
-func (r *LogReader) honourByteOrderMark() {
-	switch start, _ := r.raw.Peek(3); { // an error comes again with the first line
-	case string(start) == "\uFEFF":
-		_, _ = r.raw.Discard(len(start))
-	case len(start) > 0 && start[0] >= 0xFE:
-		r.in = bufio.NewReaderSize(transform.NewReader(r.raw, unicode.BOMOverride(transform.Nop)), maxLine)
+// asUTF8 returns a log's text, without a byte-order mark.
+func asUTF8(raw *bufio.Reader) io.Reader {
+	const mark = "\uFEFF"
+	start, _ := raw.Peek(4) // an error comes again with the first line
+	if wide := userfile.WideEncoding(start); wide != nil {
+		return wide.NewDecoder().Reader(raw)
 	}
+	if bytes.HasPrefix(start, []byte(mark)) {
+		_, _ = raw.Discard(len(mark))
+	}
+	return raw
+}
+
+// lineEnds turns each \r that ends a line by itself into \n. It never waits to see what
+// follows one, so it blanks the \n of a \r\n that two reads have split.
+type lineEnds struct {
+	from    io.Reader
+	afterCR bool // the last read ended in one
+}
+
+func (l *lineEnds) Read(into []byte) (int, error) {
+	n, err := l.from.Read(into)
+	if n == 0 {
+		return 0, err
+	}
+	text := into[:n]
+	if l.afterCR && text[0] == '\n' {
+		text[0] = ' '
+	}
+	l.afterCR = text[n-1] == '\r'
+	for i := bytes.IndexByte(text, '\r'); i >= 0; i = bytes.IndexByte(text, '\r') {
+		if text = text[i+1:]; !bytes.HasPrefix(bytes.TrimPrefix(text, []byte("\r")), []byte("\n")) {
+			into[n-len(text)-1] = '\n'
+		}
+	}
+	return n, err
 }
 
 func (r *LogReader) skipLongLine() error {

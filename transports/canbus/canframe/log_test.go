@@ -69,9 +69,12 @@ func TestLogsAsTheyAreSaved(t *testing.T) {
 	big, _ := unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().String(log)
 	for name, text := range map[string]string{
 		"plain": log, "CRLF": strings.ReplaceAll(log, "\n", "\r\n"), "BOM": "\uFEFF" + log, "UTF-16LE": little, "UTF-16BE": big,
+		"CR": strings.ReplaceAll(log, "\n", "\r"), "mixed": strings.Replace(log, "\n", "\r\n", 1) + "\r", "UTF-16 with no mark": little[2:],
 	} {
-		if got := readAll(t, iotest.HalfReader(strings.NewReader(text))); !slices.Equal(got, want) {
-			t.Errorf("%s: %q", name, got)
+		for _, cut := range []func(io.Reader) io.Reader{iotest.HalfReader, iotest.OneByteReader} {
+			if got := readAll(t, cut(strings.NewReader(text))); !slices.Equal(got, want) {
+				t.Errorf("%s: %q", name, got)
+			}
 		}
 	}
 }
