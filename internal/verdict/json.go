@@ -24,14 +24,29 @@ type jsonBus struct {
 }
 
 type jsonChannel struct {
-	Name        string      `json:"name"`
-	Verdict     Verdict     `json:"verdict"`
-	Feasible    bool        `json:"feasible"`
-	Utilisation float64     `json:"utilisation"`
-	Void        []string    `json:"void"`
-	Advice      []string    `json:"advice"`
-	Facts       []jsonFact  `json:"facts"`
-	Bounds      []jsonBound `json:"bounds"`
+	Name        string        `json:"name"`
+	Verdict     Verdict       `json:"verdict"`
+	Feasible    bool          `json:"feasible"`
+	Utilisation float64       `json:"utilisation"`
+	Void        []string      `json:"void"`
+	Advice      []string      `json:"advice"`
+	Facts       []jsonFact    `json:"facts"`
+	Bounds      []jsonBound   `json:"bounds"`
+	Timeline    *jsonTimeline `json:"timeline"`
+}
+
+type jsonTimeline struct {
+	Round  float64    `json:"round_us"`
+	Length float64    `json:"length_us"`
+	Marks  []float64  `json:"marks_us"`
+	Spans  []jsonSpan `json:"spans"`
+}
+
+type jsonSpan struct {
+	Lane   string  `json:"lane"`
+	Start  float64 `json:"start_us"`
+	Length float64 `json:"length_us"`
+	Spare  bool    `json:"spare"`
 }
 
 type jsonFact struct {
@@ -51,14 +66,26 @@ type jsonBound struct {
 // WriteJSON writes one object. No list in it is null, and a time without a bound is.
 func (r *Report) WriteJSON(w io.Writer) error {
 	whole := jsonReport{Name: r.Name, Verdict: r.Verdict(), Warnings: list(r.Warnings), Buses: []jsonBus{}}
+	drawn := 0
 	for _, b := range r.Buses {
 		bus := jsonBus{Name: b.Name, Type: b.Type, Hard: b.Hard, Verdict: b.verdict(), Channels: []jsonChannel{}}
 		for i := range b.Proofs {
-			if p := &b.Proofs[i]; r.shows(b, p) {
-				bus.Channels = append(bus.Channels, channelJSON(p, b.verdictOn(p)))
+			p := &b.Proofs[i]
+			if !r.shows(b, p) {
+				continue
 			}
+			c := channelJSON(p, b.verdictOn(p))
+			if p.Timeline != nil {
+				if drawn++; drawn <= maxDrawn {
+					c.Timeline = timelineJSON(p.Timeline)
+				}
+			}
+			bus.Channels = append(bus.Channels, c)
 		}
 		whole.Buses = append(whole.Buses, bus)
+	}
+	if drawn > maxDrawn {
+		whole.Warnings = append(whole.Warnings, timelinesLeftOut(drawn))
 	}
 	encoder := json.NewEncoder(w)
 	encoder.SetIndent("", "  ")
@@ -76,16 +103,32 @@ func channelJSON(p *timing.Proof, verdict Verdict) jsonChannel {
 		c.Facts[i] = jsonFact(fact)
 	}
 	for i, b := range p.Bounds {
-		c.Bounds[i] = jsonBound{b.Name, microseconds(b.Period), microseconds(b.Deadline), microseconds(b.Latency), microseconds(b.Jitter), b.Met()}
+		c.Bounds[i] = jsonBound{b.Name, bounded(b.Period), bounded(b.Deadline), bounded(b.Latency), bounded(b.Jitter), b.Met()}
 	}
 	return c
 }
 
+func timelineJSON(t *timing.Timeline) *jsonTimeline {
+	line := &jsonTimeline{
+		Round: microseconds(max(t.Round, t.Length)), Length: microseconds(t.Length),
+		Marks: make([]float64, len(t.Marks)), Spans: make([]jsonSpan, len(t.Spans)),
+	}
+	for i, mark := range t.Marks {
+		line.Marks[i] = microseconds(mark)
+	}
+	for i, s := range t.Spans {
+		line.Spans[i] = jsonSpan{s.Lane, microseconds(s.Start), microseconds(s.Length), s.Spare}
+	}
+	return line
+}
+
 func list(texts []string) []string { return append([]string{}, texts...) }
 
-func microseconds(d time.Duration) *float64 {
+func microseconds(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
+
+func bounded(d time.Duration) *float64 {
 	if d == timing.Unbounded {
 		return nil
 	}
-	return new(float64(d) / float64(time.Microsecond))
+	return new(microseconds(d))
 }

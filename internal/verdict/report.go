@@ -140,10 +140,14 @@ func (c channel) summary() string {
 	return fmt.Sprintf("%s; utilisation %.1f%%", finding, 100*c.Utilisation)
 }
 
-// maxDrawn is the most channels that are drawn, in text or in a picture.
+// maxDrawn is the most channels whose timelines are given, in any form.
 const maxDrawn = 64
 
 const drawOthers = "Name a bus or a device with --only to draw it."
+
+func timelinesLeftOut(all int) string {
+	return fmt.Sprintf("%d timelines are left out. %s", all-maxDrawn, drawOthers)
+}
 
 // SVG draws the schedule of each channel.
 func (r *Report) SVG() []byte {

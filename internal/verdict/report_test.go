@@ -2,6 +2,7 @@ package verdict_test
 
 import (
 	"encoding/json"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -62,12 +63,29 @@ func TestJSON(t *testing.T) {
 		`{"name":"bus","verdict":"no","feasible":false,"utilisation":0.5,"void":[],"advice":["Wait\u001b[2J."],"facts":[{"name":"rate","value":"fast"}],"bounds":[` +
 		`{"name":"prompt","period_us":1000000,"deadline_us":1000,"latency_us":270.001,"jitter_us":0,"met":true},` +
 		`{"name":"late","period_us":1000000,"deadline_us":1000,"latency_us":1000.001,"jitter_us":0,"met":false},` +
-		`{"name":"lost","period_us":1000000,"deadline_us":1000000,"latency_us":null,"jitter_us":null,"met":false}]}]}]}`
+		`{"name":"lost","period_us":1000000,"deadline_us":1000000,"latency_us":null,"jitter_us":null,"met":false}],"timeline":null}]}]}`
 	var text strings.Builder
 	if err := sample.WriteJSON(&text); err != nil {
 		t.Fatal(err)
 	}
 	if got, err := json.Marshal(json.RawMessage(text.String())); err != nil || string(got) != want {
 		t.Errorf("got %v and\n%s\nwant\n%s", err, got, want)
+	}
+}
+
+func TestJSONHasTheFirstTimelinesAndCountsTheRest(t *testing.T) {
+	const want = `"timeline":{"round_us":8000,"length_us":1000,"marks_us":[0],"spans":[{"lane":"commands","start_us":0.5,"length_us":2,"spare":true}]}`
+	proof := timing.Proof{Timeline: &timing.Timeline{
+		Length: time.Millisecond, Round: 8 * time.Millisecond, Marks: []time.Duration{0},
+		Spans: []timing.Span{{Lane: "commands", Start: 500, Length: 2000, Spare: true}},
+	}}
+	report := verdict.Report{Buses: []verdict.Bus{{Proofs: slices.Repeat([]timing.Proof{proof}, 66)}}}
+	var text strings.Builder
+	if err := report.WriteJSON(&text); err != nil {
+		t.Fatal(err)
+	}
+	got, err := json.Marshal(json.RawMessage(text.String()))
+	if n := strings.Count(string(got), want); err != nil || n != 64 || !strings.Contains(string(got), `"warnings":["2 timelines are left out.`) {
+		t.Errorf("%v, and %d timelines in %.600s", err, n, got)
 	}
 }

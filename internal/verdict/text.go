@@ -31,7 +31,7 @@ func (r *Report) WriteText(to io.Writer) error {
 		fmt.Fprintln(w)
 	}
 	if drawn > maxDrawn {
-		fmt.Fprintf(w, "%d timelines are left out. %s\n", drawn-maxDrawn, drawOthers)
+		fmt.Fprintln(w, timelinesLeftOut(drawn))
 	}
 	fmt.Fprintln(w, printable(r.conclusion()))
 	return w.Flush()
