@@ -82,6 +82,8 @@ var tolerated = []struct {
 	{"odd attributes", []string{pump, flow, `BA_DEF_ "Wake-Up" FOO;`, `BA_ "Undefined" BO_ 1 7;`, `BA_REL_ "R" BU_SG_REL_ N SG_ 1 a 1;`}, "001#05", "Pump a=5", ""},
 	{"broken attribute", []string{pump, flow, `BA_ "X" BO_ 1;`}, "001#05", "Pump a=5", `3: warning: the attribute "X" is ignored`},
 	{"slash comments", []string{"// note", pump + ` // "`, ` SG_ a : 0|8@1+ (1,0) [0|0] "a//b" N// x`}, "001#05", "Pump a=5", ""},
+	{"block comments", []string{"/* was", "BO_ 1 Old: 8 N", flow, "*/", pump + " /* x */", flow, `CM_ 1 "/*";`}, "001#05", "Pump a=5", "7: warning: this comment"},
+	{"open block comment", []string{"/*", pump, flow}, "001#05", "Pump a=5", `1: warning: a line that starts with "/*"`},
 	{"stray line between signals", []string{pump, flow, "# note: 1", " SG_ b : 8|8@1+"}, "001#0506", "Pump a=5 b=6", `3: warning: a line that starts with "#"`},
 	{"disabled message", []string{pump, flow, "// BO_ 2 Old: 8 N", " SG_ b : 8|8@1+"}, "001#0506", "Pump a=5", "4: warning: signal b is under no message"},
 	{"no sender or receiver", []string{"BO_ 1 Pump : 8", ` SG_ a : 0|8@1+ (1,0) [0|0] ""`, " SG_ b: 8|8@1+"}, "001#0506", "Pump a=5 b=6", ""},

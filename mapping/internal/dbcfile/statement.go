@@ -147,8 +147,10 @@ func (s statement) endsBefore(t token, startsLine, listing bool) bool {
 type lexer struct {
 	rest     string
 	line     int
-	runaways int // quotes whose end was sought in vain
+	runaways int // quotes and comments whose end was sought in vain
 }
+
+const maxRunaways = 100 // Each may cost a search of the whole file.
 
 // next returns a token and the line on which it starts.
 func (l *lexer) next(mayWrap bool) (token, int) {
@@ -164,6 +166,7 @@ func (l *lexer) next(mayWrap bool) (token, int) {
 			if comment := l.take(lineEnd(l.rest)); strings.HasPrefix(strings.TrimLeft(comment, "/ \t"), "BO_ ") {
 				return token{word, disabledMessage}, line
 			}
+		case strings.HasPrefix(l.rest, "/*") && l.skipBlockComment():
 		case r == '"':
 			l.take(size)
 			return l.quotedText(mayWrap), line
@@ -174,6 +177,20 @@ func (l *lexer) next(mayWrap bool) (token, int) {
 		}
 	}
 	return token{}, l.line
+}
+
+// skipBlockComment passes over /* … */, and is false if nothing closes it.
+func (l *lexer) skipBlockComment() bool {
+	if l.runaways >= maxRunaways {
+		return false
+	}
+	comment, rest, closed := strings.Cut(l.rest[len("/*"):], "*/")
+	if !closed {
+		l.runaways++
+		return false
+	}
+	l.rest, l.line = rest, l.line+strings.Count(comment, "\n")
+	return true
 }
 
 func (l *lexer) take(n int) (taken string) {
@@ -201,7 +218,6 @@ func lineEnd(text string) int {
 
 // quotedText reads on from an opening quote.
 func (l *lexer) quotedText(mayWrap bool) token {
-	const maxRunaways = 100 // Each may cost a search of the whole file.
 	end := closingQuote(l.rest, mayWrap && l.runaways < maxRunaways)
 	if end < 0 || swallowsStatements(l.rest[:end], l.rest[end+1:]) {
 		l.runaways++
