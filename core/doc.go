@@ -25,6 +25,7 @@
 //	is:"name"           text that must pass CheckName
 //	is:"path"           a file, or scheme://file, relative to the configuration's folder
 //	is:"endpoint"       like path, but only for scheme://file, so that can0 stays can0
+//	is:"nonzero"        a float that cannot be 0
 //	is:"secret"         text that no message may repeat
 //
 // Embedded structs add their keys to the outer one. A pointer is nil when its

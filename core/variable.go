@@ -16,8 +16,8 @@ type Variable struct {
 	Type  Type   `key:"type" required:"true" oneof:"bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 string bytes any" help:"What the value is on the wire."`
 	Size  int    `key:"size" min:"1" max:"4096" help:"The most bytes in a value of type string, bytes or any."`
 	Unit  string `key:"unit" help:"The unit of the published value."`
-	// Scale of 0 counts as 1.
-	Scale  float64 `key:"scale" help:"Published value = raw × scale + offset. Default 1."`
+	// Scale of 0 stands for none, which is 1. A file cannot say 0.
+	Scale  float64 `key:"scale" is:"nonzero" help:"Published value = raw × scale + offset. Default 1."`
 	Offset float64 `key:"offset" help:"Published value = raw × scale + offset."`
 
 	Period     time.Duration `key:"period" min:"100us" max:"24h" help:"How often the variable is read, or expected when it comes unasked."`

@@ -148,6 +148,15 @@ func TestAllMistakesComeAtOnce(t *testing.T) {
 	}
 }
 
+func TestAScaleOfZeroIsAMistake(t *testing.T) {
+	for _, zero := range []string{"0", "-0.0", "1e-999"} {
+		_, mistakes := loadText(t, strings.Replace(contents(t, plantPath), "scale: 0.5", "scale: "+zero, 1))
+		if len(mistakes) != 1 || mistakes[0].At.Line != 23 || !strings.Contains(mistakes[0].Cause, "cannot be 0") {
+			t.Errorf("scale: %s gives %v", zero, mistakes)
+		}
+	}
+}
+
 func TestASharedDBCIsReadOnce(t *testing.T) {
 	reads := 0
 	config, err := Load("/etc/plant.yaml", func(name string) ([]byte, error) {

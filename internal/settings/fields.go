@@ -24,7 +24,7 @@ type field struct {
 	min, max  bound
 	oneOf     []string
 
-	name, path, endpoint, secret bool
+	name, path, endpoint, secret, nonzero bool
 }
 
 // A bound is a min or max tag. It is invalid when the tag is absent.
@@ -92,7 +92,7 @@ func newField(from reflect.StructField, index []int) *field {
 		key: tag("key"), help: tag("help"), index: index, typ: from.Type,
 		required: tag("required") == "true", oneOf: strings.Fields(tag("oneof")),
 		name: slices.Contains(is, "name"), path: slices.Contains(is, "path"),
-		endpoint: slices.Contains(is, "endpoint"), secret: slices.Contains(is, "secret"),
+		endpoint: slices.Contains(is, "endpoint"), secret: slices.Contains(is, "secret"), nonzero: slices.Contains(is, "nonzero"),
 	}
 	if text, ok := from.Tag.Lookup("default"); ok {
 		f.fallback = &text

@@ -28,6 +28,7 @@ type schema struct {
 	Properties  map[string]*schema `json:"properties,omitempty"`
 	Patterned   map[string]bool    `json:"patternProperties,omitempty"`
 	Others      any                `json:"additionalProperties,omitempty"` // false, or a schema
+	Not         *schema            `json:"not,omitempty"`
 	If          *schema            `json:"if,omitempty"`
 	Then        *schema            `json:"then,omitempty"`
 	AllOf       []*schema          `json:"allOf,omitempty"`
@@ -145,6 +146,9 @@ func scalarSchema(t reflect.Type, f *field) *schema {
 		s = &schema{Type: "boolean"}
 	case zero.CanFloat():
 		s = &schema{Type: "number", Minimum: f.min.number(), Maximum: f.max.number()}
+		if f.nonzero {
+			s.Not = &schema{Enum: []any{0}}
+		}
 	default:
 		s = &schema{Type: "integer", Minimum: f.min.number(), Maximum: f.max.number()}
 		if s.Minimum == nil && zero.CanUint() {

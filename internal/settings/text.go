@@ -149,6 +149,8 @@ func (d *decoder) set(text string, v reflect.Value, f *field) error {
 		return f.rangeOf(v.Type())
 	case err != nil:
 		return err
+	case f.nonzero && v.CanFloat() && v.Float() == 0:
+		return mistake("is out of range: it cannot be 0")
 	default:
 		return f.checkBounds(v)
 	}
