@@ -12,7 +12,7 @@ import (
 // setting reads them, and a warning for all that it skipped or renamed. The error
 // is a *core.FileError.
 func LoadDBC(path string) (messages []cansignal.Message, warnings core.Problems, err error) {
-	messages = dbcLoader(userfile.Read)(path, core.Origin{File: path}, &warnings)
+	messages, _ = dbcLoader(userfile.Read)(path, core.Origin{File: path}, &warnings)
 	if err := warnings.Err(); err != nil {
 		return nil, nil, err
 	}
@@ -21,20 +21,20 @@ func LoadDBC(path string) (messages []cansignal.Message, warnings core.Problems,
 
 // dbcLoader reads each file once, however many devices share it.
 func dbcLoader(readFile func(name string) ([]byte, error)) canbus.Loader {
-	loaded := map[string][]cansignal.Message{}
-	return func(path string, at core.Origin, problems *core.Problems) []cansignal.Message {
-		if messages, done := loaded[path]; done {
-			return messages
+	loaded := map[string]dbcfile.File{}
+	return func(path string, at core.Origin, problems *core.Problems) (messages, skipped []cansignal.Message) {
+		if file, done := loaded[path]; done {
+			return file.Messages, file.Skipped
 		}
 		data, err := readFile(path)
 		switch {
 		case err == nil:
-			loaded[path] = dbcfile.Read(path, data, problems).Messages
+			loaded[path] = dbcfile.Read(path, data, problems)
 		case at.File == path:
 			problems.Errorf(at, "cannot be read: %v", userfile.Cause(err))
 		default:
 			problems.Errorf(at, "the dbc file %q cannot be read: %v", path, userfile.Cause(err))
 		}
-		return loaded[path]
+		return loaded[path].Messages, loaded[path].Skipped
 	}
 }

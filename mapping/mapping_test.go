@@ -157,6 +157,28 @@ func TestAScaleOfZeroIsAMistake(t *testing.T) {
 	}
 }
 
+func TestASkippedMessageStillLoadsTheBus(t *testing.T) {
+	const signal = " SG_ a : 0|8@1+ (1,0) [0|0] \"\" N\n"
+	for skipped, want := range map[string]string{
+		"BO_ 1 Flood: 8 N\n" + signal + signal: "feasible false, void 0",
+		"BO_ 1 Flood: 1785 N\n" + signal:       "feasible true, void 1",
+	} {
+		config, err := Load("/etc/plant.yaml", func(name string) ([]byte, error) {
+			if name == "/etc/a.dbc" {
+				return []byte(skipped + "BO_ 2 Sound: 8 N\n" + signal + `BA_ "GenMsgCycleTime" BO_ 1 1; BA_ "GenMsgCycleTime" BO_ 2 10;`), nil
+			}
+			return []byte("{name: a, buses: [{name: b, type: can, interface: can0, bitrate: 125000, devices: [{name: d, dbc: a.dbc}]}]}"), nil
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		proof := config.Buses[0].Prove()[0]
+		if got := fmt.Sprintf("feasible %v, void %d", proof.Feasible, len(proof.Void)); got != want || len(config.Variables) != 1 {
+			t.Errorf("%sgives %s and %d variables, want %s", skipped, got, len(config.Variables), want)
+		}
+	}
+}
+
 func TestASharedDBCIsReadOnce(t *testing.T) {
 	reads := 0
 	config, err := Load("/etc/plant.yaml", func(name string) ([]byte, error) {

@@ -37,6 +37,7 @@ type device struct {
 	*deviceSettings
 	index    int // in bus.devices
 	messages []*message
+	skipped  []*message // the DBC's unsound ones, which count only as traffic
 	methods  []*method
 	unplaced []*core.Variable   // those with mistakes, kept so that their other settings are checked
 	decoder  *cansignal.Decoder // of messages; to decode, use a clone

@@ -72,16 +72,21 @@ func (b *bus) addDevice(s *deviceSettings, problems *core.Problems) {
 // newMessage adds a message that has no variables yet.
 func (d *device) newMessage(described cansignal.Message) *message {
 	m := &message{
-		Message: described, device: d, local: len(d.messages),
+		Message: d.addressed(described), device: d, local: len(d.messages),
 		variables: make([]*core.Variable, len(described.Signals)), initial: make([]core.Value, len(described.Signals)),
 	}
 	m.Signals = slices.Clip(m.Signals) // the loader's, which an append must not touch
+	d.messages = append(d.messages, m)
+	return m
+}
+
+// addressed lets the device's settings say whether a message is matched as J1939.
+func (d *device) addressed(m cansignal.Message) cansignal.Message {
 	m.J1939 = m.J1939 || d.SourceAddress != nil
 	if d.J1939 != nil {
 		m.J1939 = *d.J1939
 	}
 	m.J1939 = m.J1939 && m.ID.IsExtended()
-	d.messages = append(d.messages, m)
 	return m
 }
 

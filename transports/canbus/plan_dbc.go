@@ -21,8 +21,12 @@ func (d *device) addDBC(load Loader, problems *core.Problems) {
 		}
 		return
 	}
-	for _, described := range load(d.DBC, d.At.Key("dbc"), problems) {
+	sound, skipped := load(d.DBC, d.At.Key("dbc"), problems)
+	for _, described := range sound {
 		d.newMessage(described).sized = true
+	}
+	for _, described := range skipped {
+		d.skipped = append(d.skipped, &message{Message: d.addressed(described), device: d})
 	}
 	d.Digest = digest(d.messages)
 	if len(d.messages) == 0 {

@@ -93,10 +93,10 @@ func TestVariablesFromADBC(t *testing.T) {
 func TestAChangedDBCChangesTheSettings(t *testing.T) {
 	marshal := func(line int, scale float64) string {
 		s := &settings{Interface: "can0", Devices: []*deviceSettings{{DBC: "x"}}}
-		s.load = func(path string, at core.Origin, problems *core.Problems) []cansignal.Message {
-			messages := motorDBC(path, at, problems)
+		s.load = func(path string, at core.Origin, problems *core.Problems) (messages, skipped []cansignal.Message) {
+			messages, skipped = motorDBC(path, at, problems)
 			messages[0].Signals[0].At.Line, messages[0].Signals[0].Scale = line, scale
-			return messages
+			return messages, skipped
 		}
 		s.Plan(new(core.Problems))
 		text, err := json.Marshal(s)

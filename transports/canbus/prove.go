@@ -94,7 +94,7 @@ func frameID(m timing.CANMessage) canframe.ID {
 }
 
 // traffic lists every identifier that the settings say may be on the bus, once.
-// Signals that are left out still take their time on it.
+// Signals that are left out, and messages that are skipped, still take their time on it.
 func (b *bus) traffic() []timing.CANMessage {
 	var all []timing.CANMessage
 	place := map[canframe.ID]int{}
@@ -107,9 +107,12 @@ func (b *bus) traffic() []timing.CANMessage {
 		all[i].FD, all[i].Bytes = all[i].FD || f.FD, max(all[i].Bytes, len(f.Payload()))
 		return &all[i]
 	}
-	for _, m := range b.messages {
-		frame := m.blank
-		frame.ID = m.wireID()
+	messages := slices.Clone(b.messages)
+	for _, d := range b.devices {
+		messages = append(messages, d.skipped...)
+	}
+	for _, m := range messages {
+		frame := b.newFrame(m.wireID(), m.Length, m.FD)
 		if !m.sized && !m.outgoing() { // the variables may be only a part of the frame
 			frame.Length = max(frame.Length, canframe.MaxClassic)
 		}

@@ -18,7 +18,7 @@ import (
 )
 
 // motorDBC stands for a DBC file, whatever its name.
-func motorDBC(string, core.Origin, *core.Problems) []cansignal.Message {
+func motorDBC(string, core.Origin, *core.Problems) (messages, skipped []cansignal.Message) {
 	signal := func(name string, start, bits int, page ...uint64) cansignal.Signal {
 		s := cansignal.Signal{Name: name, Start: start, Bits: bits, Kind: core.KindUint, Scale: 1}
 		for _, value := range page {
@@ -34,7 +34,7 @@ func motorDBC(string, core.Origin, *core.Problems) []cansignal.Message {
 		{Name: "Command", ID: 0x200, Length: 2, Period: 20 * time.Millisecond, Signals: []cansignal.Signal{torque, signal("Enable", 12, 1)}},
 		{Name: "Limits", ID: 0x300, Length: 2, Period: time.Second, Signals: []cansignal.Signal{signal("Page", 0, 8), signal("Low", 8, 8, 0), signal("High", 8, 8, 1)}},
 		{Name: "Oil", ID: canframe.Extended | 0x18FEEE00, Length: 2, J1939: true, Period: time.Second, Signals: []cansignal.Signal{signal("OilTemp", 0, 8)}},
-	}
+	}, nil
 }
 
 // linkedBus plans a bus from its YAML, less its name and type, and returns its problems too.

@@ -14,7 +14,10 @@ import (
 // A Loader reads the DBC file at path, which the configuration names at the given
 // place, and reports what is wrong with it. The messages that it returns compile,
 // and their names and their signals' pass core.CheckName. Nobody changes them.
-type Loader func(path string, at core.Origin, problems *core.Problems) []cansignal.Message
+//
+// The skipped ones cannot be decoded, but take their time on the bus all the same. Their
+// signals are ignored, and one whose id or length is in doubt has no Period.
+type Loader func(path string, at core.Origin, problems *core.Problems) (messages, skipped []cansignal.Message)
 
 // Transport returns the empty settings of a CAN bus, whose devices get their DBC files from load.
 func Transport(load Loader) core.Transport { return &settings{load: load} }

@@ -37,7 +37,8 @@ const (
 type File struct {
 	// Messages compile, and their names and their signals' are distinct topic levels.
 	Messages []cansignal.Message
-	// Skipped are the unsound messages, as far as they could be read.
+	// Skipped are the unsound messages, as far as they could be read. One whose
+	// id or length could not be has no Period, so that no timing rests on it.
 	Skipped []cansignal.Message
 }
 
@@ -49,6 +50,7 @@ type message struct {
 	attributes attributes
 	// placeholder marks the message in which editors keep signals that belong to none.
 	placeholder bool
+	framed      bool // its id and length are sound
 	fault       *fault
 }
 
@@ -195,6 +197,9 @@ func (r *reader) finish() (file File) {
 		r.settle(m)
 		if m.fault != nil {
 			r.warnings.Warnf(r.at(m.fault.line), "message %s is skipped: %s", shown(m.Name), m.fault.cause)
+			if m.Name = stemOf(m.Name); !m.framed {
+				m.ID, m.Period = m.ID&(canframe.Extended|canframe.MaxExtended), 0
+			}
 			file.Skipped = append(file.Skipped, m.Message)
 			continue
 		}

@@ -46,7 +46,7 @@ func (r *reader) readMessage(s statement) {
 	case def.Size > canframe.MaxLength:
 		m.spoil(s.line, "its %d bytes are more than one frame holds", def.Size)
 	default:
-		m.Length = int(def.Size)
+		m.Length, m.framed = int(def.Size), true
 		if sender := s.token(4).text; sender != noNode {
 			m.Sender = plain(sender, core.MaxName)
 		}
