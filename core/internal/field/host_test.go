@@ -118,6 +118,22 @@ func TestDeadbandIsMeasuredFromTheLastSampleInPublishedUnits(t *testing.T) {
 	b.expect("1 good 215", "2 good 219", "3 good 223")
 }
 
+func TestDeadbandIsExactFor64BitIntegers(t *testing.T) {
+	b := newBench(t, `[{name: d, deadband: 5, variables: [{name: u, type: uint64}, {name: i, type: int64}]}]`)
+	for id, first := range []core.Value{core.UintValue(math.MaxUint64 - 20), core.IntValue(math.MinInt64)} {
+		var published []uint64
+		for _, rise := range []uint64{0, 5, 6, 1, 0} {
+			b.hosts[0].Put(b.config.Variables[id], core.Value{Kind: first.Kind, Bits: first.Bits + rise}, b.now)
+		}
+		for _, e := range b.samples() {
+			published = append(published, e.Value.Bits-first.Bits)
+		}
+		if want := []uint64{0, 6, 0}; !slices.Equal(published, want) {
+			t.Errorf("variable %d published the rises %v, want %v", id, published, want)
+		}
+	}
+}
+
 func TestMinIntervalHoldsAChangeAndThenSendsTheNewest(t *testing.T) {
 	b := newBench(t, `[{name: d, variables: [{name: a, type: int8, min_interval: 100ms}]}]`)
 	b.put(0, 1)

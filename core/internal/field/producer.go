@@ -158,11 +158,25 @@ func (s *state) moved() bool {
 	}
 	// The margin keeps 21.6 − 21.5, which is a shade over 0.1 in binary, from passing a deadband of 0.1.
 	const margin = 1 + 1e-9
-	step := math.Abs(value.Float() - s.sent.Float())
+	step := distance(value, s.sent)
 	if v.Scale != 0 {
 		step *= math.Abs(v.Scale)
 	}
 	return step > *v.Deadband*margin
+}
+
+// distance subtracts integers as such, since a float64 cannot tell large neighbours apart.
+func distance(a, b core.Value) float64 {
+	switch {
+	case a.Kind == core.KindUint:
+		return float64(max(a.Bits, b.Bits) - min(a.Bits, b.Bits))
+	case a.Kind != core.KindInt:
+		return math.Abs(a.Float() - b.Float())
+	case int64(a.Bits) > int64(b.Bits):
+		return float64(a.Bits - b.Bits)
+	default:
+		return float64(b.Bits - a.Bits)
+	}
 }
 
 // Stale implements core.Table.
