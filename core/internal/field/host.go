@@ -119,6 +119,9 @@ func (h *host) submit(command core.Command, ticket uint64, f *follower) {
 // Finish implements core.Reporter.
 func (h *host) Finish(command *core.Command, result core.Result) {
 	s := &h.slots[command.Ticket]
+	if command.Op == core.Set && (result.Outcome == core.OK || result.Outcome == core.Timeout) {
+		h.overwritten(command.Variable, command.Value)
+	}
 	if s.follower != nil {
 		h.followed(s.follower, result)
 	} else {

@@ -174,6 +174,25 @@ func TestANeglectedVariableTurnsStaleAndKeepsItsValueAndTime(t *testing.T) {
 	b.expect("3 good 1")
 }
 
+func TestAWriteOutdatesAReadingThatNeverAges(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: a, type: int8, writable: true}, {name: polled, type: int8, writable: true, period: 1s}]}]`)
+	set := func(id int, value int64, outcome core.Outcome) {
+		b.hosts[0].submit(core.Command{Op: core.Set, Variable: b.config.Variables[id], Value: core.IntValue(value), Expires: core.Never}, 0, nil)
+		b.hosts[0].Finish(b.commands[len(b.commands)-1], core.Result{Outcome: outcome})
+	}
+	b.put(0, 1)
+	b.put(1, 1)
+	set(0, 1, core.OK)
+	set(0, 2, core.Rejected)
+	set(0, 2, core.Failed)
+	set(1, 2, core.OK)
+	b.expect("1 good 1", "1 good 1")
+	set(0, 2, core.OK)
+	b.put(0, 2)
+	set(0, 3, core.Timeout)
+	b.expect("2 stale 1 "+reasonWritten, "3 good 2", "4 stale 2 "+reasonWritten)
+}
+
 func TestManyVariablesEachTurnStaleOnTime(t *testing.T) {
 	random, list := rand.New(rand.NewPCG(7, 8)), ""
 	for i := range 200 {

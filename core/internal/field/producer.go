@@ -46,6 +46,7 @@ const (
 	reasonLate       = "not refreshed in time"
 	reasonNeverRead  = "no value has arrived yet"
 	reasonNotAfresh  = "not refreshed since the link came back"
+	reasonWritten    = "written since it was last read"
 	reasonNotRestart = "not refreshed since the field process restarted"
 
 	// A variable gets between these times for its first value, so that a port can open.
@@ -190,6 +191,14 @@ func (p *producer) Stale(v *core.Variable, reason string) {
 	p.publish(s)
 	p.timers.advance(s)
 	s.wakeConsumers()
+}
+
+// overwritten notes a write that the device has or may have taken. A reading
+// that never ages would otherwise stay good for ever, and wrong.
+func (p *producer) overwritten(v *core.Variable, raw core.Value) {
+	if e := &p.stateOf(v).entry; v.StaleAfter == 0 && e.Quality == core.Good && !raw.Equal(e.Value) {
+		p.Stale(v, reasonWritten)
+	}
 }
 
 // expect gives a stale variable some time to be refreshed, and then a reason that is up to date.
