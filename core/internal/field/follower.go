@@ -20,6 +20,7 @@ type follower struct {
 	written    core.Value // raw: the last write, which the device holds if confirmed
 	isFallback bool
 	confirmed  bool
+	readBack   bool // and has since reported
 	busy       bool
 	retryAt    core.Instant
 	failures   int
@@ -50,12 +51,13 @@ func (fs *followers) add(v *core.Variable, table shm.Table) *follower {
 	return f
 }
 
-// connectFollowers has each source's producer wake the buses that follow it.
+// connectFollowers has a bus woken when a follower's source changes, or its own reading does.
 func connectFollowers(hosts []*host) {
 	for _, h := range hosts {
 		for _, f := range h.followers.all {
 			source := f.variable.Source
 			hosts[source.Device.Plan.Index].stateOf(source).addConsumer(h.bus.Bell)
+			h.stateOf(f.variable).addConsumer(h.bus.Bell)
 		}
 	}
 }
@@ -68,10 +70,24 @@ func (fs *followers) rewrite(some []*follower, now core.Instant) {
 	}
 }
 
+// compare has the value written again if the device held it and no longer does: a
+// quick restart does not lose the link. A device that never reports the value as
+// it was written, because it clamps or rounds it, is left in peace.
+func (f *follower) compare(reading *shm.Entry) {
+	switch {
+	case f.busy || !f.confirmed || reading.Quality != core.Good:
+	case reading.Value.Equal(f.written):
+		f.readBack = true
+	case f.readBack:
+		f.confirmed, f.seen = false, 0
+	}
+}
+
 func (h *host) feedFollowers() {
 	fs := &h.followers
 	fs.due = core.Never
 	for _, f := range fs.all {
+		f.compare(&h.stateOf(f.variable).entry)
 		version := h.table.Version(f.variable.Source.ID)
 		switch {
 		case f.busy || version == f.seen || version == f.inherited:
@@ -109,7 +125,7 @@ func (h *host) feed(f *follower) {
 		return
 	}
 	raw.Data = append(f.written.Data[:0], raw.Data...)
-	f.written, f.isFallback, f.busy = raw, isFallback, true
+	f.written, f.isFallback, f.readBack, f.busy = raw, isFallback, false, true
 	fs.writing++
 	h.submit(core.Command{
 		Op: core.Set, Device: v.Device, Variable: v, Value: raw, Urgent: isFallback, Expires: h.now.Add(followerPatience),

@@ -328,6 +328,19 @@ func TestAFollowerTriesAgainWithTheValueOfThatMoment(t *testing.T) {
 	b.expectWrite(20, core.OK)
 }
 
+func TestAFollowerRestoresAValueThatItsDeviceForgot(t *testing.T) {
+	b := newBench(t, follows)
+	b.put(0, 100)
+	b.expectWrite(10, core.OK)
+	b.put(1, 10)
+	b.expectNoWrite()
+	b.put(1, 0)
+	b.expectWrite(10, core.OK)
+	b.put(1, 9) // the device does not take it as it is
+	b.put(1, 8)
+	b.expectNoWrite()
+}
+
 func TestARestartDoesNotFlickAFollowerToItsFallback(t *testing.T) {
 	b := newBench(t, follows)
 	b.put(0, 100)
