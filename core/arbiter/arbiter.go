@@ -32,6 +32,8 @@ type Arbiter struct {
 	slot              time.Duration // of the open job
 	release, deadline core.Instant  // of the open poll
 
+	lastPoll time.Duration // how long the job before took within its slot, if it was a poll
+
 	jobs  uint64     // how many have ended
 	paces [8]float64 // the share of its slot that each of the last few took
 }
@@ -56,7 +58,7 @@ func (a *Arbiter) Next(now core.Instant) (Job, bool) {
 		a.release, a.deadline = a.instant(turn.Release), a.instant(turn.Deadline)
 		return Job{Poll: turn.Poll}, true
 	}
-	if command := a.admit(a.instant(a.walker.WindowEnd()).Sub(now)); command != nil {
+	if command := a.admit(now); command != nil {
 		a.open, a.opened = true, now
 		return Job{Command: command}, true
 	}
@@ -72,7 +74,8 @@ func (a *Arbiter) Done(now core.Instant) {
 	}
 	a.paces[a.jobs%uint64(len(a.paces))] = float64(now.Sub(a.opened)) / float64(max(a.slot, 1))
 	a.jobs++
-	if a.polling {
+	if a.lastPoll = 0; a.polling {
+		a.lastPoll = min(now.Sub(a.opened), a.slot)
 		worst := a.schedule.worstLatency
 		if latency := microseconds(now.Sub(a.release)); latency > worst.Load() {
 			worst.Set(latency)

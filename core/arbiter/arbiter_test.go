@@ -131,14 +131,15 @@ func TestTheWindowSpansEmptyMicrocycles(t *testing.T) {
 }
 
 func TestTheWindowGrowsWhenPollsEndEarly(t *testing.T) {
-	r := newRig(t, arbiter.Channel{Polls: every(6*ms, 10*ms), CommandCost: 8 * ms})
-	slow := r.submit(false, 100*ms)
+	r := newRig(t, arbiter.Channel{Polls: every(6*ms, 10*ms), CommandCost: ms})
+	slow := &core.Command{Op: core.Refresh, Expires: r.now.Add(100 * ms)}
+	r.Submit(r.now, slow, 8*ms)
 	r.run(200 * ms)
 	if reason := r.rejected[slow]; !strings.Contains(reason, "no room") || r.metric("commands_without_room") != 1 {
 		t.Errorf("a command that never fitted ended with %q", reason)
 	}
 	r.takes = lasting(2 * ms)
-	r.submit(false, 100*ms)
+	r.Submit(r.now, &core.Command{Op: core.Refresh, Expires: r.now.Add(100 * ms)}, 8*ms)
 	r.run(10 * ms)
 	if len(r.sent) != 1 {
 		t.Errorf("sent %+v into a window that had grown to 8ms", r.sent)
@@ -156,6 +157,24 @@ func TestAQuickDeviceTakesCommandsThoughItsWorstCaseIsOverloaded(t *testing.T) {
 	for _, e := range r.polls[0] {
 		if e.start%(100*ms) != 0 {
 			t.Fatalf("a poll was put off until %v", e.start)
+		}
+	}
+}
+
+func TestABusyChannelTakesCommandsAndSkipsNoPoll(t *testing.T) {
+	for _, polls := range [][]arbiter.Poll{every(43*ms, 100*ms, 100*ms), every(43*ms, 50*ms), every(43*ms, 100*ms, 200*ms, 200*ms)} {
+		r := newRig(t, arbiter.Channel{Polls: polls, CommandCost: 40 * ms})
+		r.takes = lasting(38 * ms)
+		r.flood(10 * ms)
+		r.run(10 * time.Second)
+		r.wantNoBurst()
+		if r.schedule.Proof().Feasible || len(r.sent) < 50 {
+			t.Errorf("%d polls: %d commands sent on a channel that should fail its proof", len(polls), len(r.sent))
+		}
+		for i, made := range r.polls {
+			if want := int(10 * time.Second / polls[i].Period); len(made) < want {
+				t.Errorf("poll %d of %d was made %d times, want %d", i, len(polls), len(made), want)
+			}
 		}
 	}
 }

@@ -61,11 +61,11 @@ func (a *Arbiter) Flush(reason string) {
 	}
 }
 
-// admit takes the next command if it fits in room. Commands keep their order,
+// admit takes the next command if there is room. Commands keep their order,
 // except that one which may never fit holds up only those for its own target.
-func (a *Arbiter) admit(room time.Duration) *core.Command {
+func (a *Arbiter) admit(now core.Instant) *core.Command {
 	for i, w := range a.queue {
-		switch fits := a.need(w.slot) <= room; {
+		switch fits := a.fits(now, w.slot); {
 		case fits && !a.heldUp(i):
 			a.slot = w.slot
 			return a.remove(i)
@@ -76,16 +76,21 @@ func (a *Arbiter) admit(room time.Duration) *core.Command {
 	return nil
 }
 
-// need returns the room that a command must have. That is its whole slot, unless
-// the schedule has failed its proof and can never promise so much. Worst cases
-// are often far above what a device takes, and going by them would then refuse
-// every command on an idle line, so twice the recent pace is allowed instead.
-func (a *Arbiter) need(slot time.Duration) time.Duration {
-	if a.proved || slot <= a.widest || a.jobs == 0 {
-		return slot
+// fits reports whether a command may start now. Its whole slot must end inside the
+// window, unless the schedule has failed its proof and can never promise so much.
+// Keeping to the rule there would refuse every command for ever.
+func (a *Arbiter) fits(now core.Instant, slot time.Duration) bool {
+	room := a.instant(a.walker.WindowEnd()).Sub(now)
+	if slot <= room || a.proved || slot <= a.widest || a.jobs == 0 {
+		return slot <= room
 	}
+	// Worst cases are often far above what a device takes, so allow twice the recent pace.
 	expected := 2 * slices.Max(a.paces[:]) * float64(slot)
-	return min(slot, a.schedule.slot(time.Duration(min(expected, float64(slot)))))
+	need := min(slot, a.schedule.slot(time.Duration(min(expected, float64(slot)))))
+	// The first command in a window may put off the next polls, if the last of them
+	// will still start within its period, taking the next window to be like this one.
+	window := a.instant(a.walker.Due()).Sub(now)
+	return need <= room || a.lastPoll > 0 && need-window < window+a.lastPoll
 }
 
 func (a *Arbiter) heldUp(i int) bool {

@@ -4,7 +4,7 @@
 // Time is cut into microcycles. Each starts with the polls that the table gives
 // it, and what is left before the next microcycle with work is the aperiodic
 // window. A command starts only if it will end inside that window, so no number
-// of commands can delay a poll.
+// of commands can delay a poll of a proved schedule.
 //
 // A transport makes a [Schedule] when it plans a bus, and starts an [Arbiter]
 // from it for each driver. The arbiter does no I/O, reads no clock and never allocates.
