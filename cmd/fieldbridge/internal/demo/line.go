@@ -16,11 +16,12 @@ type Line struct {
 	level, valve, speed, wanted float64 // %, %, rpm, rpm
 	weight, crates, bearing     float64 // kg, count, °C
 	temperature, setpoint       float64 // °C
+	ambient                     float64 // °C, as the tank was last told
 }
 
 // NewLine returns a line that is just starting up.
 func NewLine() *Line {
-	return &Line{level: 52, valve: 40, bearing: 31, temperature: 20.4, setpoint: 21.5}
+	return &Line{level: 52, valve: 40, bearing: 31, temperature: 20.4, setpoint: 21.5, ambient: 20.4}
 }
 
 const (
@@ -55,6 +56,7 @@ func (l *Line) Read(path string, elapsed time.Duration) (core.Value, bool) {
 		"tank/level":               l.level,
 		"tank/pressure":            101.3 + 0.29*l.level + noise(0.08),
 		"tank/valve":               l.valve,
+		"tank/ambient":             l.ambient,
 		"pump/vibration":           max(0, 0.3+2.6*load+noise(0.04)),
 		"pump/bearing":             l.bearing,
 		"inverter/Status/Speed":    l.speed,
@@ -92,6 +94,8 @@ func (l *Line) Write(path string, value core.Value) {
 	switch path {
 	case "tank/valve":
 		l.valve = value.Float()
+	case "tank/ambient":
+		l.ambient = value.Float()
 	case "tank/flush":
 		l.level = 0
 	case "room1/setpoint":
