@@ -137,6 +137,9 @@ func (c channel) summary() string {
 	default:
 		finding = "not proved, the proof is void"
 	}
+	if len(c.Void) > 0 && c.Utilisation == 0 {
+		return finding // the load is unknown, not nil
+	}
 	return fmt.Sprintf("%s; utilisation %.1f%%", finding, 100*c.Utilisation)
 }
 

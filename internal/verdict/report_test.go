@@ -58,6 +58,14 @@ Verdict: NO. The timing of these does not hold: bus.
 	}
 }
 
+func TestAnUnknownLoadIsNotShownAsZero(t *testing.T) {
+	report := verdict.Report{Buses: []verdict.Bus{{Proofs: []timing.Proof{timing.CANBus{}.Prove(nil)}}}}
+	var text strings.Builder
+	if err := report.WriteText(&text); err != nil || !strings.Contains(text.String(), "the proof is void\n") {
+		t.Errorf("got %v and\n%s", err, &text)
+	}
+}
+
 func TestJSON(t *testing.T) {
 	const want = `{"name":"line","verdict":"no","warnings":[],"buses":[{"name":"bus","type":"can","hard":false,"verdict":"no","channels":[` +
 		`{"name":"bus","verdict":"no","feasible":false,"utilisation":0.5,"void":[],"advice":["Wait\u001b[2J."],"facts":[{"name":"rate","value":"fast"}],"bounds":[` +
