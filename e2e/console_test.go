@@ -124,6 +124,8 @@ func TestTwoGatewaysOnAHostAreEachFoundByTheirConfiguration(t *testing.T) {
 	sh.expect("status --config "+configs[1], 0, "^second: online")
 	sh.expect("set room/setpoint 1", 1, "commands are off")
 	gateways[1].Stop()
+	sh.expect("get --config "+configs[1], 1, "no gateway answers")
+	_ = os.RemoveAll(filepath.Join(filepath.Dir(configs[1]), "state"))
 	sh.expect("get --config "+configs[1], 1, "is not second")
 }
 

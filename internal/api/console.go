@@ -11,7 +11,7 @@ import (
 const (
 	// AddressVariable names the environment variable that replaces the usual address.
 	AddressVariable = "FIELDBRIDGE_CONSOLE"
-	// URLFile is the file in the state folder that holds the console's URL while it listens.
+	// URLFile is the file in the state folder that holds the URL at which the console last listened.
 	URLFile = "console.url"
 	// GatewayHeader names, query-escaped, the gateway that a request is meant for. Any other refuses it.
 	GatewayHeader = "Fieldbridge-Gateway"

@@ -52,9 +52,7 @@ func Start(view *station.Station, delivering func() bool, log zerolog.Logger) *C
 		streams: make(chan struct{}, maxStreams), heavy: make(chan struct{}, 1), taps: make([]tap, len(view.Config.Buses)),
 	}
 	c.running, c.stop = context.WithCancel(context.Background())
-	if c.settings.Listen != "off" {
-		c.start()
-	}
+	c.start()
 	return c
 }
 

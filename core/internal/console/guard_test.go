@@ -144,8 +144,12 @@ func TestAPortInUseIsLoggedOnceAndThenTakenOrAvoided(t *testing.T) {
 	if chosen.url != "http://"+owner.Addr().String() || chosen.countLog("in use") != 1 || unset.countLog("in use") != 1 {
 		t.Errorf("at %s, with %d and %d complaints", chosen.url, chosen.countLog("in use"), unset.countLog("in use"))
 	}
-	if chosen.Stop(); chosen.findURL() {
-		t.Error("the address outlives the console")
+
+	before := unset.url
+	unset.Stop()
+	unset.Console = Start(unset.view, unset.delivering, unset.log)
+	if unset.findURL(); unset.url != before {
+		t.Errorf("a restart moved the console from %s to %s", before, unset.url)
 	}
 }
 

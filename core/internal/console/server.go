@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -27,7 +28,12 @@ const (
 
 // start makes its first try before it returns, so a gateway that says it is running can be asked.
 func (c *Console) start() {
-	listener, err := c.listen()
+	earlier, _ := os.ReadFile(c.urlFile()) // there need be none
+	_ = os.Remove(c.urlFile())
+	if c.settings.Listen == "off" {
+		return
+	}
+	listener, err := c.listen(string(earlier))
 	if err != nil {
 		c.log.Error().Err(err).Msg("the console cannot listen, and keeps trying")
 	}
@@ -37,20 +43,20 @@ func (c *Console) start() {
 			case <-c.running.Done():
 				return
 			case <-time.After(time.Second):
-				listener, _ = c.listen() // the cause is logged already
+				listener, _ = c.listen("") // the cause is logged already
 			}
 		}
 		c.serve(listener)
 	})
 }
 
-func (c *Console) listen() (net.Listener, error) {
+func (c *Console) listen(earlierURL string) (net.Listener, error) {
 	address := cmp.Or(c.settings.Listen, api.DefaultAddress())
 	listener, err := net.Listen("tcp", address)
 	if err != nil && c.settings.Listen == "" {
 		// Waiting for it would take the port from its owner at that one's next restart.
 		c.log.Warn().Err(err).Msg("the console's usual port is taken, so it uses another; set console.listen to choose")
-		listener, err = net.Listen("tcp", "127.0.0.1:0")
+		listener, err = listenAgain(earlierURL)
 	}
 	if err != nil {
 		return nil, err
@@ -61,10 +67,20 @@ func (c *Console) listen() (net.Listener, error) {
 	return listener, nil
 }
 
+// listenAgain takes a free port: the same as last time if it can, so that an open page outlasts a reload.
+func listenAgain(earlierURL string) (net.Listener, error) {
+	const loopback = "127.0.0.1:"
+	if port, found := strings.CutPrefix(strings.TrimSpace(earlierURL), "http://"+loopback); found {
+		if listener, err := net.Listen("tcp", loopback+port); err == nil {
+			return listener, nil
+		}
+	}
+	return net.Listen("tcp", loopback+"0")
+}
+
 func (c *Console) urlFile() string { return filepath.Join(c.view.Config.StateDir, api.URLFile) }
 
 func (c *Console) serve(listener net.Listener) {
-	defer os.Remove(c.urlFile())
 	address, _ := listener.Addr().(*net.TCPAddr)
 	server := &http.Server{
 		Handler:     c.routes(newGuard(c.view.Config.Name, c.settings, address.IP.IsLoopback(), c.log)),
