@@ -50,7 +50,7 @@ func projectText(t *testing.T, name string) string {
 func hasTopKey(text, key string) bool { return strings.Contains("\n"+text, "\n"+key+":") }
 
 var (
-	exampleFile    = regexp.MustCompile(`[\w-]+\.(dbc|log|pem|password)\b`)
+	exampleFile    = regexp.MustCompile(`[\w-]+\.(dbc|log|pem|password|token)\b`)
 	exampleSecret  = regexp.MustCompile(`\$\{(\w+)\}`)
 	exampleAddress = regexp.MustCompile(`address: "?127\.0\.0\.1:\d+"?`)
 	examplePort    = regexp.MustCompile(`\b(?:port|interface|address): *"?([^\s",}]+)`)
@@ -67,8 +67,8 @@ func exampleCopy(t *testing.T, text string) string {
 			if err := os.Rename(testenv.NewAuthority(t).File, filepath.Join(folder, name)); err != nil {
 				t.Fatal(err)
 			}
-		case "password":
-			gatewaytest.WriteFile(t, folder, name, "a long secret")
+		case "password", "token":
+			gatewaytest.WriteFile(t, folder, name, "a-secret-that-is-long")
 		default:
 			for _, original := range projectFiles(t, "."+kind) {
 				if path.Base(original) == name {
