@@ -58,7 +58,7 @@ func (t *thread) stop() {
 // A pacer keeps a flooded real-time thread from starving the machine. A burst is
 // served at full speed; after that the thread must be idle for part of the time.
 type pacer struct {
-	workPerIdle time.Duration
+	workPerIdle int
 	debt        time.Duration
 	lastIdle    core.Instant
 }
@@ -78,7 +78,7 @@ func newPacer(tick time.Duration) pacer {
 func (p *pacer) overworked(woke, finished core.Instant) bool {
 	// One long wake-up is forgiven, as it was most likely a preemption.
 	worked := min(finished.Sub(woke), longestBurst/2)
-	p.debt = min(max(0, p.debt-p.workPerIdle*min(woke.Sub(p.lastIdle), time.Second))+worked, 2*longestBurst)
+	p.debt = min(max(0, p.debt-time.Duration(p.workPerIdle)*min(woke.Sub(p.lastIdle), time.Second))+worked, 2*longestBurst)
 	p.lastIdle = finished
 	return p.debt > longestBurst
 }
