@@ -55,11 +55,11 @@ func (s *systemdSocket) states() (states []string) {
 	return states
 }
 
-// awaitNext waits for a state that is sent after this call.
-func (s *systemdSocket) awaitNext(t *testing.T, state string) {
+// awaitPing waits for a ping that is sent after this call.
+func (s *systemdSocket) awaitPing(t *testing.T) {
 	t.Helper()
 	before := len(s.states())
-	testenv.Eventually(t, state, func() bool { return slices.Contains(s.states()[before:], state) })
+	testenv.Eventually(t, "a ping", func() bool { return slices.Contains(s.states()[before:], systemdPing) })
 }
 
 func (s *systemdSocket) start(t *testing.T, config string) *gatewaytest.Process {
@@ -79,12 +79,12 @@ func TestSystemdHearsOfReadinessAReloadAndTheStop(t *testing.T) {
 	t.Parallel()
 	systemd, config := newSystemdSocket(t), systemdConfig(t, "")
 	gateway := systemd.start(t, config)
-	systemd.awaitNext(t, systemdPing)
+	systemd.awaitPing(t)
 
 	gatewaytest.WriteFile(t, filepath.Dir(config), filepath.Base(config), "name: [")
 	gateway.Signal(syscall.SIGHUP)
 	gateway.AwaitLog(1, "reload refused")
-	systemd.awaitNext(t, systemdPing)
+	systemd.awaitPing(t)
 	gateway.Stop()
 
 	testenv.Eventually(t, "the stop", func() bool { return slices.Contains(systemd.states(), "STOPPING=1") })
@@ -104,7 +104,7 @@ func TestSystemdIsNotPingedWhileAChildHangs(t *testing.T) {
 			systemd := newSystemdSocket(t)
 			// The padding makes a child load for long enough to be caught at it.
 			gateway := systemd.start(t, systemdConfig(t, "x-padding: ["+strings.Repeat("0,", 100_000)+"]"))
-			systemd.awaitNext(t, systemdPing)
+			systemd.awaitPing(t)
 
 			var pings int
 			testenv.Eventually(t, "a child that hangs before it works", func() bool {
@@ -119,7 +119,7 @@ func TestSystemdIsNotPingedWhileAChildHangs(t *testing.T) {
 			if pings > 2 {
 				t.Errorf("%d pings while the %s process hung", pings, role)
 			}
-			systemd.awaitNext(t, systemdPing)
+			systemd.awaitPing(t)
 		})
 	}
 }
