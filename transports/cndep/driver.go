@@ -37,6 +37,7 @@ type socket struct {
 	port.Watched
 	offset time.Duration // from getting the descriptor to the first request
 	start  core.Instant
+	named  bool // the controller's address is a host name
 }
 
 func open(devices []*devicePlan, host core.Host) core.Driver {
@@ -47,6 +48,7 @@ func open(devices []*devicePlan, host core.Host) core.Driver {
 		s := &socket{
 			Watched: port.Watch(host, i, func() (port.FD, error) { return dialer.dial(ctx) }),
 			offset:  time.Duration(i) * stagger,
+			named:   isHostName(plan.endpoint.host),
 		}
 		s.client = newClient(plan, host, rand.Uint64(), s)
 		d.sockets, d.places[&plan.Device] = append(d.sockets, s), i
@@ -97,8 +99,7 @@ func (s *socket) Step(now core.Instant) core.Instant {
 	}
 	s.checkTimer(now)
 	if !s.up && !s.exchange.open && s.failed > 0 && now.Sub(s.start) >= redialAfter {
-		s.Drop()
-		return now.Add(port.Retry)
+		return s.redial(now)
 	}
 	next := s.step(now)
 	if !s.Attached() { // the port could not be changed
@@ -113,6 +114,16 @@ func (s *socket) write(datagram []byte) bool {
 		_, errno = s.FD.Write(datagram)
 	}
 	return errno == 0
+}
+
+// redial chooses the route anew. Only a name needs a new socket for that, which allocates.
+func (s *socket) redial(now core.Instant) core.Instant {
+	if s.start = now; s.named {
+		s.Drop()
+	} else {
+		s.changePort()
+	}
+	return now.Add(port.Retry)
 }
 
 func (s *socket) changePort() {

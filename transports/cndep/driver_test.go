@@ -178,11 +178,26 @@ func TestAnswerFromAnEarlierRoundIsCutOff(t *testing.T) {
 func TestLostDeviceIsDialledAgain(t *testing.T) {
 	l := newLockstep(t, 1, onePoll)
 	s := l.driver.sockets[0]
+	s.named = true
 	l.await(func() bool { l.pass(10 * ms); return !s.Attached() })
 	if l.now.Sub(epoch) < redialAfter || l.Lost(&s.Device) != reasonSilent {
 		t.Errorf("dropped after %v, for %q", l.now.Sub(epoch), l.Lost(&s.Device))
 	}
 	testenv.Eventually(t, "a new socket", func() bool { l.pass(100 * ms); return s.exchange.open })
+}
+
+func TestLostDeviceWithAnAddressKeepsItsSocket(t *testing.T) {
+	l := newLockstep(t, 1, onePoll)
+	s := l.driver.sockets[0]
+	for l.now.Sub(epoch) < 3*redialAfter {
+		if l.pass(10 * ms); !s.Attached() {
+			t.Fatalf("dropped after %v", l.now.Sub(epoch))
+		}
+	}
+	if s.start.Sub(epoch) < redialAfter {
+		t.Error("its route was never chosen anew")
+	}
+	l.await(func() bool { l.pass(10 * ms); return s.exchange.open })
 }
 
 // A rawPeer is a controller that allocates nothing.
