@@ -76,6 +76,9 @@ func (r *LogReader) Next() (*Record, error) {
 		if len(line) == 0 || line[0] == '#' {
 			continue
 		}
+		if r.record.parseUsual(line) {
+			return &r.record, nil
+		}
 		if cause := r.record.parse(line); cause != "" {
 			return nil, r.refuse(cause)
 		}

@@ -46,12 +46,13 @@ type message struct {
 
 type signal struct {
 	key   string // "name":
+	fixed fixedPoint
 	memos []memo // by the low bits of a raw value
 	*cansignal.Signal
 	variable *core.Variable
 }
 
-// A memo is the text of one raw value. Signals keep returning to the same few,
+// A memo is the text of one raw value that fixedPoint cannot print. Signals keep returning to the same few,
 // and looking one up costs a tenth of scaling and printing it.
 type memo struct {
 	raw    uint64
@@ -66,7 +67,7 @@ func newPrinter(messages []cansignal.Message, out io.Writer) (*printer, error) {
 		signals := make([]signal, len(m.Signals))
 		for i := range signals {
 			// Names hold only letters, digits, _ and -, which JSON does not escape.
-			signals[i] = signal{key: `"` + m.Signals[i].Name + `":`, Signal: &m.Signals[i]}
+			signals[i] = signal{key: `"` + m.Signals[i].Name + `":`, Signal: &m.Signals[i], fixed: newFixedPoint(new(m.Signals[i].Variable()))}
 		}
 		p.messages = append(p.messages, message{name: m.Name, length: m.Length, signals: signals})
 	}
@@ -159,6 +160,9 @@ func appendThree(b []byte, digits uint32) []byte {
 
 // appendSignal appends "name":value and a comma, unless JSON has no number for the value.
 func (p *printer) appendSignal(b []byte, s *signal, raw *core.Value) []byte {
+	if s.fixed.takes(raw) {
+		return s.fixed.append(append(b, s.key...), int64(raw.Bits))
+	}
 	if s.memos == nil {
 		size := 1 << min(s.Bits, memoBits)
 		if p.memosLeft -= size; p.memosLeft < 0 {
