@@ -12,12 +12,13 @@ import (
 )
 
 // A sleeper is where a bus thread waits: for a deadline, its bell or a descriptor.
-// Its system calls are raw, so that the thread keeps its place in Go's scheduler
-// and has nothing to win back when it wakes. It implements core.Waker.
+// On a busy bus its system calls are raw, so that the thread keeps its place in Go's
+// scheduler and has nothing to win back when it wakes. It implements core.Waker.
 type sleeper struct {
 	epoll   int
 	bell    *shm.Bell
 	watched int
+	bustle  bustle
 	events  [64]unix.EpollEvent
 }
 
@@ -49,7 +50,8 @@ func (s *sleeper) Unwatch(fd int) {
 
 // sleep returns at the deadline at the latest, with the descriptors that have data.
 func (s *sleeper) sleep(deadline core.Instant) []unix.EpollEvent {
-	left := max(0, deadline.Sub(core.Now()))
+	now := core.Now()
+	left, quiet := max(0, deadline.Sub(now)), s.bustle.quiet(now)
 	if s.watched == 0 && left <= deafSleep {
 		sleepUntil(deadline)
 		return nil
@@ -57,7 +59,9 @@ func (s *sleeper) sleep(deadline core.Instant) []unix.EpollEvent {
 	// Unlike a timerfd's, ppoll's timer fires in the hard interrupt even on PREEMPT_RT.
 	fds := [...]unix.PollFd{{Fd: int32(s.bell.FD()), Events: unix.POLLIN}, {Fd: int32(s.epoll), Events: unix.POLLIN}}
 	timeout := unix.NsecToTimespec(int64(left))
-	_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&fds)), uintptr(len(fds)), uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
+	if poll(&fds, &timeout, quiet && left > deafSleep) == unix.EINTR {
+		s.bustle.sleeps-- // Go's doing, and not the bus's
+	}
 	if fds[0].Revents != 0 {
 		s.bell.Silence()
 	}
