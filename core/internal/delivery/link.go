@@ -11,6 +11,8 @@ import (
 const (
 	// With one sample to a message, these bound one Send and all that are unconfirmed.
 	plainGroup, plainWindow = 256, 1024
+	// Plain NATS is confirmed by pings, and so fast that plainWindow would last it a millisecond.
+	natsGroup, natsWindow = 1024, 16 << 10
 	// batchWindow is the most full batches that are unconfirmed.
 	batchWindow = 8
 	// leastWindow is where a connection starts, so that even a very slow one gets something confirmed.
@@ -46,7 +48,11 @@ func newLink(settings *core.Uplink) link {
 		return link{group: group, enough: group, delay: settings.Batch.MaxDelay, widest: max(batchWindow*group, plainWindow)}
 	}
 	scheme, _, _ := strings.Cut(strings.ToLower(settings.URL), "://")
-	retains := scheme != "nats" && scheme != "tls" && (settings.Retain == nil || *settings.Retain)
+	nats := scheme == "nats" || scheme == "tls"
+	if nats && settings.JetStream == nil {
+		return link{group: natsGroup, enough: 1, widest: natsWindow}
+	}
+	retains := !nats && (settings.Retain == nil || *settings.Retain)
 	return link{group: plainGroup, enough: 1, widest: plainWindow, retains: retains}
 }
 

@@ -48,11 +48,25 @@ func appendTime(b []byte, unixNano int64) []byte {
 		return append(b, "null"...)
 	}
 	t := time.Unix(0, unixNano).UTC()
-	b = t.AppendFormat(append(b, '"'), time.RFC3339) // the one layout with a fast path
-	point := len(b) - 1                              // over the Z
-	b = strconv.AppendInt(b[:point], int64(1e6+t.Nanosecond()/1e3), 10)
-	b[point] = '.'
-	return append(b, 'Z', '"')
+	year, month, day := t.Date()
+	hour, minute, second := t.Clock()
+	micros := t.Nanosecond() / 1e3
+	b = append(b, `"YYYY-MM-DDThh:mm:ss.uuuuuuZ"`...)
+	text := (*[28]byte)(b[len(b)-28:])
+	put := func(at, twoDigits int) {
+		text[at], text[at+1] = '0'+byte(uint(twoDigits)/10), '0'+byte(uint(twoDigits)%10)
+	}
+	put(0, year/100)
+	put(2, year%100)
+	put(5, int(month))
+	put(8, day)
+	put(11, hour)
+	put(14, minute)
+	put(17, second)
+	put(20, micros/1e4)
+	put(22, micros/100%100)
+	put(24, micros%100)
+	return b
 }
 
 // AppendValue appends a published value as JSON. Bytes are written in base64.
