@@ -18,8 +18,11 @@ var buildFolder string
 // Main is the TestMain of a package that uses the binary.
 func Main(m *testing.M) {
 	m.Run()
-	_ = os.RemoveAll(buildFolder) // empty if nothing was built
+	RemoveBinary()
 }
+
+// RemoveBinary removes what Binary has built, if anything.
+func RemoveBinary() { _ = os.RemoveAll(buildFolder) }
 
 // Root returns the folder of the module.
 func Root() string {

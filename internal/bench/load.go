@@ -1,0 +1,134 @@
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/internal/testenv"
+)
+
+// An audit is a subscriber to batches that follows each variable's seq.
+type audit struct {
+	// good counts the good samples, each once, and holes those that seq shows to be missing.
+	good, holes atomic.Int64
+}
+
+func (r *run) newAudit(broker *testenv.Broker) *audit {
+	a, last := &audit{}, map[string]*int{}
+	r.subscribe(broker, "fieldbridge/bench/batch", func(payload []byte) {
+		for sample := range bytes.SplitSeq(payload, []byte(`{"name":"`)) {
+			seq, ok := numberAfter(sample, `q":`)
+			if !ok {
+				continue // the batch's head
+			}
+			name, rest, _ := bytes.Cut(sample, []byte(`"`))
+			previous := last[string(name)]
+			if previous == nil {
+				previous = new(int)
+				last[string(name)] = previous
+			}
+			if seq > *previous {
+				a.holes.Add(int64(seq - *previous - 1))
+				if *previous = seq; bytes.Contains(rest, []byte(`good"`)) {
+					a.good.Add(1)
+				}
+			}
+		}
+	})
+	return a
+}
+
+func measureSaturation(r *run) {
+	broker := testenv.Mosquitto(r)
+	received := r.newAudit(broker)
+	var buses []*canBus
+	var config string
+	for i := range 4 {
+		buses = append(buses, r.newCANBus(fmt.Sprintf("can%d-", i), traffic{devices: 1, messages: 32, signals: 8, bits: 8}))
+		config += buses[i].yaml()
+	}
+	g := r.startGateway(uplinkTo(broker, "batch"), config)
+	stop := r.feed(fullBus, time.Millisecond, buses...)
+	used := g.usage(r.length)
+	stop()
+	var sent int64
+	for _, b := range buses {
+		sent += int64(b.sent * b.signals)
+	}
+	for giveUp := time.Now().Add(10 * time.Second); received.good.Load() < sent && time.Now().Before(giveUp); {
+		r.sleep(10 * time.Millisecond)
+	}
+	r.record("signals sent", float64(sent), "")
+	r.record("of those, missing at the subscriber", float64(sent-received.good.Load()), "").none()
+	r.record("holes in `seq`", float64(received.holes.Load()), "").none()
+	r.record("CPU", used.cpu, "% of a core")
+}
+
+// A cost is what a gateway takes to carry a load.
+type cost struct {
+	usage
+	startup, rate float64
+}
+
+// carry publishes every variable twice a second, in batches. Frames are evenly
+// spaced, which costs the gateway the most wake-ups.
+func (r *run) carry(devices, variables int) cost {
+	if r.length < time.Second { // a smoke test
+		variables = 8 * devices
+	}
+	t := traffic{devices: devices, messages: variables / devices / 8, signals: 8, bits: 8, period: 500 * time.Millisecond}
+	broker, bus := testenv.Mosquitto(r), r.newCANBus("drive", t)
+	received := r.newTally(broker, "fieldbridge/bench/batch")
+	g := r.startGateway(uplinkTo(broker, "batch"), bus.yaml())
+	defer g.Kill()
+	defer r.feed(float64(t.devices*t.messages)/t.period.Seconds(), 0, bus)()
+	r.warmUp()
+	began, before := time.Now(), received.samples.Load()
+	used := g.usage(r.length)
+	return cost{usage: used, startup: g.startup.Seconds(), rate: float64(received.samples.Load()-before) / time.Since(began).Seconds()}
+}
+
+func measureFootprint(r *run) {
+	c := r.carry(15, 15_000)
+	r.record("samples received", c.rate, "/s")
+	r.record("PSS of the three processes", c.memory, " MB").atMost(64)
+	r.record("CPU", c.cpu, "% of a core").atMost(15)
+	r.record("time to start", c.startup, " s")
+}
+
+func measureGrowth(r *run) {
+	const devices, variables = 10, 4000
+	base := r.carry(devices, variables)
+	r.record("4,000 variables on 10 devices: CPU", base.cpu, "% of a core")
+	r.record("4,000 variables on 10 devices: PSS", base.memory, " MB")
+	r.record("4,000 variables on 10 devices: time to start", base.startup, " s")
+	compare := func(name string, c cost) {
+		r.record(name+": samples", c.rate/base.rate, "×")
+		r.record(name+": CPU", c.cpu/base.cpu, "×").atMost(10)
+		r.record(name+": PSS", c.memory/base.memory, "×").atMost(10)
+		r.record(name+": time to start", c.startup/base.startup, "×").atMost(10)
+	}
+	compare("10× the variables", r.carry(devices, 10*variables))
+	compare("10× the devices", r.carry(10*devices, 10*variables))
+}
+
+// measureIdle has every device connected, and read once an hour. An SPI bus ticks all the same, so it is measured apart.
+func measureIdle(r *run) {
+	broker := testenv.Mosquitto(r)
+	idle := func(name, buses string) usage {
+		defer r.simulate(buses).Kill()
+		g := r.startGateway(uplinkTo(broker, "json"), buses)
+		defer g.Kill()
+		g.AwaitLog(1, "device online")
+		r.warmUp()
+		used := g.usage(r.length)
+		r.record(name+": wake-ups", used.wakeUps, "/s")
+		r.record(name+": PSS", used.memory, " MB")
+		return used
+	}
+	others, spi := r.simulatedBuses(time.Hour)
+	r.record("CAN, serial and CNDEP: CPU", idle("CAN, serial and CNDEP", others).cpu, "% of a core").atMost(1)
+	r.record("SPI at 1,667 ticks/s: CPU", idle("SPI at 1,667 ticks/s", spi).cpu, "% of a core")
+}

@@ -1,0 +1,176 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	paho "github.com/eclipse/paho.mqtt.golang"
+	"github.com/eclipse/paho.mqtt.golang/packets"
+	"github.com/nats-io/nats.go"
+
+	"github.com/fieldbridge/fieldbridge/internal/testenv"
+)
+
+// wideFrames are CAN FD, so that making the samples takes little from publishing them.
+var wideFrames = traffic{devices: 1, messages: 8, signals: 32, bits: 16}
+
+// A tally is a subscriber that counts samples in the bytes from its broker. A real
+// client would be slower than any publisher, and make them all look alike.
+type tally struct {
+	samples, bytes atomic.Int64
+}
+
+func (r *run) newTally(broker *testenv.Broker, topic string) *tally {
+	conn, err := net.Dial("tcp", broker.Address)
+	r.must(err)
+	if strings.HasPrefix(broker.URL, "nats") {
+		r.must(subscribeNATS(conn, topic))
+	} else {
+		r.must(subscribeMQTT(conn, topic))
+	}
+	t := &tally{}
+	r.background(func(ctx context.Context) {
+		context.AfterFunc(ctx, func() { _ = conn.Close() })
+		buffer := make([]byte, 1<<20)
+		for kept := 0; ; {
+			n, err := conn.Read(buffer[kept:])
+			if err != nil {
+				return
+			}
+			const mark = `q":` // of "seq": a rare first letter is the quickest to find
+			text := buffer[:kept+n]
+			t.samples.Add(int64(bytes.Count(text, []byte(mark))))
+			t.bytes.Add(int64(n))
+			kept = copy(buffer, text[max(0, len(text)-len(mark)+1):])
+		}
+	})
+	return t
+}
+
+func subscribeMQTT(conn net.Conn, topic string) error {
+	for _, request := range []packets.ControlPacket{
+		&packets.ConnectPacket{FixedHeader: packets.FixedHeader{MessageType: packets.Connect}, ProtocolName: "MQTT", ProtocolVersion: 4, CleanSession: true},
+		&packets.SubscribePacket{FixedHeader: packets.FixedHeader{MessageType: packets.Subscribe, Qos: 1}, MessageID: 1, Topics: []string{topic}, Qoss: []byte{0}},
+	} {
+		if err := request.Write(conn); err != nil {
+			return err
+		}
+		if _, err := packets.ReadPacket(conn); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func subscribeNATS(conn net.Conn, topic string) error {
+	subject := strings.NewReplacer("/", ".", "#", ">").Replace(topic)
+	_, err := fmt.Fprintf(conn, "CONNECT {\"verbose\":false}\r\nSUB %s 1\r\nPING\r\n", subject)
+	for answer := []byte{}; err == nil && !bytes.HasSuffix(answer, []byte("PONG\r\n")); {
+		answer = append(answer, 0)
+		_, err = io.ReadFull(conn, answer[len(answer)-1:])
+	}
+	return err
+}
+
+// A flow is what a tally received.
+type flow struct {
+	rate, size float64 // samples a second, and bytes on the wire for each
+}
+
+// flatOut calls offer, which makes some samples, whenever fewer than window are on their way.
+func (r *run) flatOut(t *tally, window int64, offer func() (samples int)) flow {
+	stop := r.background(func(ctx context.Context) {
+		for offered := t.samples.Load(); ctx.Err() == nil; {
+			if offered-t.samples.Load() < window {
+				offered += int64(offer())
+			} else {
+				time.Sleep(time.Millisecond)
+			}
+		}
+	})
+	defer stop()
+	r.warmUp()
+	began, samplesBefore, bytesBefore := time.Now(), t.samples.Load(), t.bytes.Load()
+	r.sleep(r.length)
+	testenv.Eventually(r, "a sample", func() bool { return t.samples.Load() > samplesBefore })
+	samples := float64(t.samples.Load() - samplesBefore)
+	return flow{rate: samples / time.Since(began).Seconds(), size: float64(t.bytes.Load()-bytesBefore) / samples}
+}
+
+// gatewayFlow measures the whole way from a bus to the subscriber.
+func (r *run) gatewayFlow(broker *testenv.Broker, format string, window int64) flow {
+	topic := map[string]string{"json": "fieldbridge/bench/data/#", "batch": "fieldbridge/bench/batch"}[format]
+	t, bus := r.newTally(broker, topic), r.newCANBus("drive", wideFrames)
+	g := r.startGateway(uplinkTo(broker, format), bus.yaml("buffer: 32MB"))
+	defer g.Kill()
+	r.accept(bus.socket)
+	result := r.flatOut(t, window, func() int {
+		refused := bus.refused
+		if bus.send(); bus.refused > refused {
+			bus.sent--
+			time.Sleep(time.Millisecond)
+			return 0
+		}
+		return bus.signals
+	})
+	r.record("samples lost, format "+format, g.lost(), "").none()
+	return result
+}
+
+// bareFlow measures a client that publishes one ready-made payload, on topics like the gateway's.
+func (r *run) bareFlow(broker *testenv.Broker, separator string, window int64, publish func(topic string, payload []byte)) flow {
+	payload := []byte(`{"value":1234,"quality":"good","time":"2026-01-01T00:00:00.000000Z","seq":1234,"boot":"abcdefgh"}`)
+	topics := make([]string, wideFrames.messages*wideFrames.signals)
+	for i := range topics {
+		topics[i] = strings.Join([]string{"fieldbridge", "plain", "data", "drive0", fmt.Sprint("signal", i)}, separator)
+	}
+	return r.flatOut(r.newTally(broker, "fieldbridge/plain/data/#"), window, func() int {
+		for _, topic := range topics {
+			publish(topic, payload)
+		}
+		return len(topics)
+	})
+}
+
+func (r *run) compareFlows(client string, bare, ours flow) {
+	r.record("bare "+client, bare.rate, "/s")
+	r.record("gateway, one to a message", ours.rate, "/s")
+	r.record("gateway over bare "+client, ours.rate/bare.rate, "×").atLeast(0.8)
+	r.record("size of the gateway's messages over the client's", ours.size/bare.size, "×")
+}
+
+// The windows hold about a tenth of a second of samples: enough to keep a publisher
+// busy, and too few for the gateway to start spooling.
+const slowWindow, fastWindow = 8 << 10, 128 << 10
+
+func measureMQTT(r *run) {
+	broker := testenv.Mosquitto(r)
+	client, unconfirmed := r.connect(broker), make(chan paho.Token, 1024) // as many as the gateway allows itself
+	bare := r.bareFlow(broker, "/", slowWindow, func(topic string, payload []byte) {
+		if len(unconfirmed) == cap(unconfirmed) {
+			(<-unconfirmed).Wait()
+		}
+		unconfirmed <- client.Publish(topic, 1, true, payload)
+	})
+	r.compareFlows("paho", bare, r.gatewayFlow(broker, "json", slowWindow))
+	batched := r.gatewayFlow(broker, "batch", fastWindow)
+	r.record("gateway, batched", batched.rate, "/s")
+	r.record("batched over bare paho", batched.rate/bare.rate, "×").atLeast(15)
+}
+
+func measureNATS(r *run) {
+	broker := testenv.NATS(r)
+	client, err := nats.Connect(broker.URL)
+	r.must(err)
+	defer client.Close()
+	bare := r.bareFlow(broker, ".", fastWindow, func(subject string, payload []byte) {
+		_ = client.Publish(subject, payload) // what fails is not counted
+	})
+	r.compareFlows("nats.go", bare, r.gatewayFlow(broker, "json", fastWindow))
+}
