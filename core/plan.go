@@ -53,6 +53,7 @@ func (p *Plan) Add(d *Device, variables []*Variable, methods []*Method) {
 	p.Devices = append(p.Devices, d)
 	for _, v := range variables {
 		v.Device, v.Path = d, d.Name+"/"+v.Name
+		v.Name = v.Path[len(d.Name)+1:] // one string serves both
 		v.fillDefaults()
 	}
 	for _, m := range methods {

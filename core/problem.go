@@ -11,13 +11,13 @@ import (
 type Origin struct {
 	File string
 	Line int
-	// Keys has the line of each key that is not on Line itself.
+	// Keys has how far below Line each key stands that is not on it. Groups may share the map.
 	Keys map[string]int
 }
 
 // Key returns the place of one key of the group, or of the group if the key is absent.
 func (o Origin) Key(key string) Origin {
-	return Origin{File: o.File, Line: cmp.Or(o.Keys[key], o.Line)}
+	return Origin{File: o.File, Line: o.Line + o.Keys[key]}
 }
 
 func (o Origin) String() string {

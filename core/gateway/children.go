@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"bytes"
+	"compress/flate"
 	"context"
 	"encoding/gob"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/fieldbridge/fieldbridge/core/internal/broker"
 	"github.com/fieldbridge/fieldbridge/core/internal/field"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/core/internal/supervisor"
@@ -38,6 +40,21 @@ type orders struct {
 	LogLevel zerolog.Level
 }
 
+// packedOrders are orders as they travel. The supervisor keeps them for as long as it runs, and so compresses them.
+type packedOrders struct {
+	data     []byte
+	loadTime time.Duration
+}
+
+func (o orders) pack() *packedOrders {
+	var b bytes.Buffer
+	// This is plain data, going into memory.
+	packer, _ := flate.NewWriter(&b, flate.BestSpeed)
+	_ = gob.NewEncoder(packer).Encode(o)
+	_ = packer.Close()
+	return &packedOrders{data: bytes.Clone(b.Bytes()), loadTime: o.Files.took}
+}
+
 func (g *gateway) spec(role string, region *shm.Region) supervisor.Spec {
 	return supervisor.Spec{
 		Name: role,
@@ -48,13 +65,9 @@ func (g *gateway) spec(role string, region *shm.Region) supervisor.Spec {
 				Env: append(os.Environ(), roleVariable+"="+role), Stderr: os.Stderr, ExtraFiles: region.Files(),
 			}
 		},
-		Input: func() []byte {
-			var b bytes.Buffer
-			_ = gob.NewEncoder(&b).Encode(orders{g.files.Load(), g.log.GetLevel()}) // plain data, into memory
-			return b.Bytes()
-		},
+		Input: func() []byte { return g.orders.Load().data },
 		// A child loads what the supervisor did, perhaps on a busier machine.
-		Startup: 8*time.Second + 4*g.files.Load().took,
+		Startup: 8*time.Second + 4*g.orders.Load().loadTime,
 	}
 }
 
@@ -108,6 +121,9 @@ func ServeChild(load Loader) {
 	// Terminals and service managers signal all three processes, and the supervisor decides the order.
 	signal.Ignore(syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	_ = os.WriteFile("/proc/self/comm", []byte(filepath.Base(os.Args[0])), 0) // or top would show "exe"
+	if role == fieldRole {
+		broker.StopSampler()
+	}
 	if err := serveChild(role, load); err != nil {
 		log := logging.New(os.Stderr, zerolog.ErrorLevel)
 		log.Error().Str("child", role).Err(err).Msg("a process of the gateway cannot run")
@@ -118,7 +134,7 @@ func ServeChild(load Loader) {
 
 func serveChild(role string, load Loader) error {
 	var o orders
-	if err := gob.NewDecoder(os.Stdin).Decode(&o); err != nil {
+	if err := gob.NewDecoder(flate.NewReader(os.Stdin)).Decode(&o); err != nil {
 		return fmt.Errorf("%s is set, but no supervisor gave orders: %w", roleVariable, err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
@@ -131,6 +147,7 @@ func serveChild(role string, load Loader) error {
 	if err != nil {
 		return err
 	}
+	clear(o.Files.Files) // the settings keep their reader, and would keep the text with it
 	files := make([]*os.File, shm.FileCount(config))
 	for i := range files {
 		const firstExtraFile = 3

@@ -17,6 +17,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/footprint"
 	"github.com/fieldbridge/fieldbridge/internal/logging"
 )
 
@@ -73,6 +74,8 @@ func (g *gateway) serve(ctx context.Context) {
 				g.log.Info().Msg("running")
 				notify(daemon.SdNotifyReady)
 				interval = steadily
+				footprint.FreeHeap()
+				footprint.ForgetStartUp()
 			default:
 				notify(daemon.SdNotifyWatchdog)
 			}

@@ -3,7 +3,6 @@ package gateway
 import (
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"strings"
 	"sync/atomic"
 
@@ -20,7 +19,7 @@ type gateway struct {
 	options Options
 	log     zerolog.Logger
 
-	files         atomic.Pointer[snapshot]
+	orders        atomic.Pointer[packedOrders]
 	digests       digests
 	lock          *stateLock
 	region        *shm.Region
@@ -42,7 +41,6 @@ func (g *gateway) reload() {
 
 // load puts the configuration file in force. All that can fail comes before the first change.
 func (g *gateway) load() error {
-	defer debug.FreeOSMemory()
 	config, files, err := takeSnapshot(g.options.Path, g.options.Load)
 	if err != nil {
 		return err
@@ -80,7 +78,7 @@ func (g *gateway) load() error {
 	}
 	g.lock.releaseUnless(lock)
 	g.lock, g.digests = lock, next
-	g.files.Store(files)
+	g.orders.Store(orders{files, g.log.GetLevel()}.pack())
 	if region != g.region {
 		g.region = region
 		g.field = g.keepField(region)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/broker"
 	"github.com/fieldbridge/fieldbridge/core/internal/console"
 	"github.com/fieldbridge/fieldbridge/core/internal/delivery"
+	"github.com/fieldbridge/fieldbridge/core/internal/footprint"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/core/internal/station"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
@@ -23,7 +23,8 @@ import (
 
 // runUplinks is the uplink process.
 func runUplinks(ctx context.Context, config *core.Config, region *shm.Region, log zerolog.Logger) {
-	debug.FreeOSMemory() // what loading left behind
+	footprint.FreeHeap()
+	go footprint.Keep(ctx)
 	view := station.New(config, region, log)
 	embedded := &embeddedBroker{config: config, view: view, log: log}
 	defer embedded.close()

@@ -16,6 +16,7 @@ import (
 type decoder struct {
 	*Report
 	unions []Union
+	arena  arena
 }
 
 // errorf returns false, for its caller to pass on.
@@ -55,7 +56,7 @@ func (d *decoder) value(node *yaml.Node, v reflect.Value, f *field) bool {
 }
 
 func (d *decoder) pointer(node *yaml.Node, v reflect.Value, f *field) bool {
-	fresh := reflect.New(v.Type().Elem())
+	fresh := d.arena.alloc(v.Type().Elem())
 	ok := d.value(node, fresh.Elem(), f)
 	if ok {
 		v.Set(fresh)

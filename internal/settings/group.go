@@ -122,7 +122,7 @@ func (d *decoder) setField(fill *filling, i int, e entry) {
 		if fill.at.Keys == nil {
 			fill.at.Keys = map[string]int{}
 		}
-		fill.at.Keys[f.key] = e.key.Line
+		fill.at.Keys[f.key] = e.key.Line - fill.at.Line
 	}
 	target := fill.into.FieldByIndex(f.index)
 	if !d.value(e.value, target, f) {
@@ -178,6 +178,7 @@ func (d *decoder) finish(fill *filling) {
 			d.setDefault(fill.into.FieldByIndex(f.index), f, fill.at.Line)
 		}
 	}
+	fill.at.Keys = d.arena.share(fill.at.Keys)
 	fill.place(fill.into, fill.at)
 	d.Spoil(fill.at, fill.bad...)
 }

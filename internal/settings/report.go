@@ -59,8 +59,8 @@ func (r *Report) Spoil(at core.Origin, keys ...string) {
 		r.spoiled = map[int][]string{}
 	}
 	r.spoiled[at.Line] = append(r.spoiled[at.Line], keys...)
-	for _, line := range at.Keys {
-		r.spoiled[line] = append(r.spoiled[line], keys...)
+	for _, below := range at.Keys {
+		r.spoiled[at.Line+below] = append(r.spoiled[at.Line+below], keys...)
 	}
 }
 

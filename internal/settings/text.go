@@ -144,6 +144,9 @@ func (d *decoder) set(text string, v reflect.Value, f *field) error {
 	if f.path || f.endpoint && strings.Contains(text, "://") {
 		text = d.absolute(text)
 	}
+	if v.Kind() == reflect.String && len(f.oneOf) == 0 {
+		text = d.arena.keep(text)
+	}
 	switch err := parseScalar(text, v); {
 	case errors.Is(err, errOverflow):
 		return f.rangeOf(v.Type())

@@ -52,7 +52,7 @@ func (a *answers) await(command *core.Command, now core.Instant) {
 		w.deadline = now.Add(w.method.device.Timeout)
 		a.holdCalls(w.method.device, now)
 	} else {
-		w.target = a.bus.targets[command.Variable]
+		w.target = a.bus.targetOf(command.Variable)
 		w.deadline = now.Add(max(w.target.device.Timeout, min(command.Variable.StaleAfter, longestRefresh)))
 	}
 	a.waiting, a.due = append(a.waiting, w), min(a.due, w.deadline)

@@ -19,7 +19,7 @@ type bus struct {
 	byID    map[canframe.ID][]*message // but for J1939
 	byGroup map[uint32][]*device       // J1939
 	others  map[canframe.ID]bool       // the frames of methods and requests
-	targets map[*core.Variable]target
+	targets []target                   // in the order of the variables' IDs
 	methods map[*core.Method]*method
 
 	interfacePlan *linePlan
@@ -31,6 +31,16 @@ type bus struct {
 type target struct {
 	*message
 	signal int
+}
+
+func (t target) variable() *core.Variable { return t.variables[t.signal] }
+
+// targetOf returns the zero target for nil, which is a call's variable.
+func (b *bus) targetOf(v *core.Variable) target {
+	if v == nil {
+		return target{}
+	}
+	return b.targets[v.ID-b.targets[0].variable().ID]
 }
 
 type device struct {
@@ -46,7 +56,8 @@ type device struct {
 }
 
 type message struct {
-	cansignal.Message
+	cansignal.Message // without its Signals, once the bus is planned
+
 	device       *device
 	index, local int // in bus.messages and in device.messages
 	// variables has an entry for each signal, which is nil if the signal is left out.
@@ -61,8 +72,8 @@ type message struct {
 	lifetime time.Duration
 	request  *canframe.Frame // what refresh sends, or nil
 	blank    canframe.Frame  // what the gateway's frames start as
-	// pages has a signal from each form of the frame that is sent cyclically.
-	pages []int
+	// pages has a signal from each form of the frame that is sent cyclically, and readPages from each that has a variable.
+	pages, readPages []int
 	// unknown has, by signal, the reason for refusing a write that lacks it.
 	unknown []string
 }

@@ -2,6 +2,7 @@ package canbus
 
 import (
 	"fmt"
+	"path"
 	"strconv"
 	"strings"
 
@@ -46,7 +47,7 @@ func (m *message) describe(f *canframe.Frame) string {
 	words := []string{m.path()}
 	for _, r := range m.device.decoder.Clone().Decode(m.local, f.Payload()) {
 		if v := m.variables[r.Signal]; v != nil {
-			words = append(words, m.Signals[r.Signal].Name+"="+describeValue(v.Published(r.Raw)))
+			words = append(words, path.Base(v.Name)+"="+describeValue(v.Published(r.Raw)))
 		}
 	}
 	return strings.Join(words, " ")

@@ -66,7 +66,7 @@ func (o *outbox) deviceOf(command *core.Command) *device {
 	if command.Op == core.Call {
 		return o.methods[command.Method].device
 	}
-	return o.targets[command.Variable].device
+	return o.targetOf(command.Variable).device
 }
 
 // obstacle says why a command cannot be sent at present, or returns "".
@@ -91,7 +91,7 @@ func (o *outbox) submit(now core.Instant, command *core.Command) {
 		o.reject(command, reason)
 	case len(o.queue) == maxQueue:
 		o.reject(command, "the bus's command queue is full")
-	case command.Op == core.Refresh && o.targets[command.Variable].request == nil:
+	case command.Op == core.Refresh && o.targetOf(command.Variable).request == nil:
 		o.in.answers.await(command, now)
 	default:
 		i := len(o.queue)
@@ -233,9 +233,9 @@ func (o *outbox) compose(command *core.Command, now core.Instant) (reason string
 			return cansignal.ErrDoesNotFit.Error()
 		}
 	case core.Refresh:
-		f.frame = *o.targets[command.Variable].request
+		f.frame = *o.targetOf(command.Variable).request
 	case core.Set:
-		t := o.targets[command.Variable]
+		t := o.targetOf(command.Variable)
 		missing, err := o.in.streams[t.index].encoder.Encode(&f.frame, t.signal, command.Value, now)
 		if errors.Is(err, cansignal.ErrUnknown) {
 			return t.unknown[missing]
@@ -289,7 +289,7 @@ func (o *outbox) refuse(reason string) {
 // flush ends every command, so that none fires when the bus is back.
 func (o *outbox) flush(now core.Instant, reason string) {
 	if command := o.flight.command; o.flight.active && command != nil {
-		if t := o.targets[command.Variable]; command.Op == core.Set && !t.cyclic {
+		if t := o.targetOf(command.Variable); command.Op == core.Set && !t.cyclic {
 			// The device may have either value now, and a write of its neighbour must not guess.
 			o.in.streams[t.index].encoder.Forget(t.signal)
 		} else if o.expectsReply(command) {

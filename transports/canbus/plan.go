@@ -18,7 +18,7 @@ func (s *settings) newBus(problems *core.Problems) *bus {
 	b := &bus{
 		settings: s, plan: &core.Plan{Bus: &s.Bus},
 		byID: map[canframe.ID][]*message{}, byGroup: map[uint32][]*device{}, others: map[canframe.ID]bool{},
-		targets: map[*core.Variable]target{}, methods: map[*core.Method]*method{},
+		methods: map[*core.Method]*method{},
 	}
 	for _, d := range s.Devices {
 		b.addDevice(d, problems)
@@ -36,6 +36,9 @@ func (s *settings) newBus(problems *core.Problems) *bus {
 	b.plan.Prove, b.plan.Simulate, b.plan.Describe = b.prove, b.simulate, b.describe
 	if s.Schedule != nil {
 		b.schedule = b.planSchedule(problems)
+	}
+	for _, m := range b.messages {
+		m.trim()
 	}
 	return b
 }
@@ -88,6 +91,15 @@ func (d *device) addressed(m cansignal.Message) cansignal.Message {
 	}
 	m.J1939 = m.J1939 && m.ID.IsExtended()
 	return m
+}
+
+// trim drops what only planning needed, which would be a quarter of a large gateway's heap.
+func (m *message) trim() {
+	m.readPages = m.pagesOf(func(i int) bool { return m.variables[i] != nil })
+	m.Signals = nil // the layouts and the variables have what is needed of them
+	if !m.outgoing() {
+		m.initial = nil
+	}
 }
 
 // The default of stale_after, as on every bus, and its limit.
@@ -169,7 +181,7 @@ func (b *bus) addMessage(m *message, problems *core.Problems) {
 	}
 	for i, v := range m.variables {
 		if v != nil {
-			b.targets[v] = target{m, i}
+			b.targets = append(b.targets, target{m, i})
 			m.lifetime = max(m.lifetime, v.StaleAfter)
 		}
 	}

@@ -63,8 +63,8 @@ func mustBus(tb testing.TB, text string) *bus {
 }
 
 func (b *bus) variableAt(path string) *core.Variable {
-	for v := range b.targets {
-		if v.Path == path {
+	for _, t := range b.targets {
+		if v := t.variable(); v.Path == path {
 			return v
 		}
 	}

@@ -121,7 +121,7 @@ func (d *scheduledDriver) Readable(core.Instant, int) {}
 
 // Submit implements core.Driver.
 func (d *scheduledDriver) Submit(now core.Instant, command *core.Command) {
-	box, reason, t := d.soft, d.ports[0].trouble, d.targets[command.Variable]
+	box, reason, t := d.soft, d.ports[0].trouble, d.targetOf(command.Variable)
 	if command.Op == core.Refresh && t.request == nil {
 		box.submit(now, command) // it only waits for the next frame
 		return

@@ -47,7 +47,7 @@ func newSimulator(b *bus, plant core.Plant, send func(*canframe.Frame)) *simulat
 		s.decoders = append(s.decoders, d.decoder.Clone())
 	}
 	for _, m := range b.messages {
-		src := source{pages: m.pagesOf(func(i int) bool { return m.variables[i] != nil })}
+		src := source{pages: m.readPages}
 		reports := slices.ContainsFunc(m.variables, func(v *core.Variable) bool { return v != nil && (!v.Writable || m.Period > 0) })
 		if m.cyclic || !reports {
 			src.due = core.Never

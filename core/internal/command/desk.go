@@ -44,7 +44,7 @@ type Desk struct {
 	closing  sync.RWMutex
 	closed   bool
 
-	directory    directory
+	directory    func() directory  // made for the first command, since many gateways get none
 	open         []map[uint64]*job // by bus and ticket
 	openByKey    map[string]*job
 	openByDevice map[*core.Device]int
@@ -60,7 +60,8 @@ func NewDesk(config *core.Config, region *shm.Region, log zerolog.Logger) *Desk 
 		config: config, region: region, log: log,
 		refusals: log.Sample(&zerolog.BurstSampler{Burst: 100, Period: 10 * time.Second}),
 		arrivals: make(chan arrival, maxArrivals), news: make(chan struct{}, 1),
-		directory: newDirectory(config), openByKey: map[string]*job{}, openByDevice: map[*core.Device]int{},
+		directory: sync.OnceValue(func() directory { return newDirectory(config) }),
+		openByKey: map[string]*job{}, openByDevice: map[*core.Device]int{},
 		ticket: uint64(core.Now()), // above those of every earlier uplink process
 		passed: journal{path: filepath.Join(config.StateDir, "commands.jsonl")},
 	}
@@ -163,7 +164,7 @@ func (d *Desk) admit(a arrival) {
 		return
 	}
 	if err == nil {
-		j.order, err = d.directory.check(a.Op, a.Path, j.envelope, a.at)
+		j.order, err = d.directory().check(a.Op, a.Path, j.envelope, a.at)
 	}
 	if err != nil {
 		d.refuse(j, err.Error())

@@ -14,12 +14,20 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/footprint"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 )
 
 // garbageAllowance is how much the heap may grow before the collector steps in
 // after all. Only the reopening of absent ports makes garbage.
 const garbageAllowance = 16 << 20
+
+// busCode names the functions that a bus thread may run, perhaps for the first time in a
+// year. They are in memory from the start, so that it never waits for the disk.
+var busCode = []string{
+	"github.com/fieldbridge/", "periph.io/", "golang.org/x/sys/",
+	"runtime.", "internal/", "syscall.", "os.", "sync.", "time.", "math.", "bytes.", "strings.", "strconv.", "unicode",
+}
 
 // Run serves the buses until ctx ends. It changes how the whole process is scheduled.
 func Run(ctx context.Context, config *core.Config, region *shm.Region, log zerolog.Logger) error {
@@ -30,6 +38,7 @@ func Run(ctx context.Context, config *core.Config, region *shm.Region, log zerol
 	memory := quietCollector()
 	// Each bus keeps a scheduler slot even while it sleeps.
 	runtime.GOMAXPROCS(len(threads) + 2)
+	footprint.ForgetStartUp(busCode...)
 	lockErr := lockMemory()
 	raiseHelpers(config.Buses)
 
@@ -63,6 +72,7 @@ func prepare(config *core.Config, region *shm.Region) ([]*thread, error) {
 		if err != nil {
 			return nil, err
 		}
+		region.Buses[i].Samples.Prefault()
 		hosts[i] = newHost(config, region, plan, sleeper, core.Now())
 		threads[i] = &thread{host: hosts[i], plan: plan, sleeper: sleeper}
 	}
@@ -104,7 +114,7 @@ type memoryWatch struct {
 func quietCollector() *memoryWatch {
 	w := &memoryWatch{samples: [2]metrics.Sample{{Name: "/gc/heap/allocs:objects"}, {Name: "/gc/cycles/total:gc-cycles"}}}
 	w.read() // the first reading builds the runtime's tables
-	debug.FreeOSMemory()
+	footprint.FreeHeap()
 	var stats runtime.MemStats
 	runtime.ReadMemStats(&stats)
 	debug.SetGCPercent(-1)

@@ -56,8 +56,8 @@ func connectFollowers(hosts []*host) {
 	for _, h := range hosts {
 		for _, f := range h.followers.all {
 			source := f.variable.Source
-			hosts[source.Device.Plan.Index].stateOf(source).addConsumer(h.bus.Bell)
-			h.stateOf(f.variable).addConsumer(h.bus.Bell)
+			hosts[source.Device.Plan.Index].addConsumer(source, h.bus.Bell)
+			h.addConsumer(f.variable, h.bus.Bell)
 		}
 	}
 }

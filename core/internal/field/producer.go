@@ -18,6 +18,7 @@ type producer struct {
 	first          int
 	timers         timers
 	owed           owedQueue
+	consumers      map[*state][]*shm.Bell // the buses that follow a variable
 
 	now        core.Instant
 	wallOffset int64
@@ -39,7 +40,7 @@ type state struct {
 	held        bool  // a change waits for min_interval
 	kept        bool  // the last sample is in the sampled table
 	queued      bool  // it is in owedQueue
-	consumers   []*shm.Bell
+	followed    bool  // it has consumers
 }
 
 const (
@@ -60,7 +61,7 @@ const (
 
 // newProducer takes over from whatever an earlier field process left in the table.
 func newProducer(region *shm.Region, plan *core.Plan, now core.Instant) *producer {
-	p := &producer{table: region.Variables, sampled: region.Sampled, bus: region.Buses[plan.Index]}
+	p := &producer{table: region.Variables, sampled: region.Sampled, bus: region.Buses[plan.Index], consumers: map[*state][]*shm.Bell{}}
 	count := 0
 	for _, d := range plan.Devices {
 		count += len(d.AllVariables)
@@ -137,7 +138,7 @@ func (p *producer) acquire(s *state, raw core.Value, quality core.Quality, reaso
 	}
 	p.timers.advance(s)
 	if differs {
-		s.wakeConsumers()
+		p.wakeConsumers(s)
 	}
 }
 
@@ -190,7 +191,7 @@ func (p *producer) Stale(v *core.Variable, reason string) {
 	s.entry.Quality, s.reason = core.Stale, reason
 	p.publish(s)
 	p.timers.advance(s)
-	s.wakeConsumers()
+	p.wakeConsumers(s)
 }
 
 // overwritten notes a write that the device has or may have taken. A reading
@@ -232,14 +233,17 @@ func (p *producer) noteSent(s *state) {
 	p.owed.note(s)
 }
 
-func (s *state) addConsumer(bell *shm.Bell) {
-	if !slices.Contains(s.consumers, bell) {
-		s.consumers = append(s.consumers, bell)
+func (p *producer) addConsumer(v *core.Variable, bell *shm.Bell) {
+	if s := p.stateOf(v); !slices.Contains(p.consumers[s], bell) {
+		s.followed, p.consumers[s] = true, append(p.consumers[s], bell)
 	}
 }
 
-func (s *state) wakeConsumers() {
-	for _, bell := range s.consumers {
+func (p *producer) wakeConsumers(s *state) {
+	if !s.followed {
+		return
+	}
+	for _, bell := range p.consumers[s] {
 		bell.Ring()
 	}
 }

@@ -185,21 +185,19 @@ func (r *Region) lay(config *core.Config, c *carver) {
 	r.Header = carve[Header](c)
 	r.SampleBell, r.NewsBell = c.bell(), c.bell()
 	r.Variables = c.table(len(config.Variables), func(id int) (room int, present bool) {
-		return config.Variables[id].Size + core.MaxReason, !config.Variables[id].WriteOnly
+		return config.Variables[id].Size, !config.Variables[id].WriteOnly
 	})
 	r.Sampled = c.table(len(config.Variables), func(id int) (room int, present bool) {
 		return config.Variables[id].Size, r.Variables.Has(id)
 	})
-	r.Links = c.table(len(config.Devices), func(int) (int, bool) { return core.MaxReason, true })
+	r.Links = c.table(len(config.Devices), func(int) (int, bool) { return 0, true })
 	metrics, variables := 0, 0
 	for _, plan := range config.Buses {
 		bus := layBus(plan, c, r.Variables, variables)
 		r.Buses = append(r.Buses, bus)
 		metrics, variables = metrics+len(plan.Metrics), bus.endVariable
 	}
-	if memory := c.take(8 * metrics); memory != nil {
-		r.cells = unsafe.Slice((*atomic.Int64)(unsafe.Pointer(unsafe.SliceData(memory))), metrics)
-	}
+	r.cells = carveMany[atomic.Int64](c, metrics)
 }
 
 // A carver cuts memory into pieces that share no cache line. Without memory it only measures.
@@ -222,6 +220,14 @@ func (c *carver) take(size int) []byte {
 func carve[T any](c *carver) *T {
 	var zero T
 	return (*T)(unsafe.Pointer(unsafe.SliceData(c.take(int(unsafe.Sizeof(zero))))))
+}
+
+func carveMany[T any](c *carver, count int) []T {
+	var zero T
+	if memory := c.take(count * int(unsafe.Sizeof(zero))); memory != nil {
+		return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(memory))), count)
+	}
+	return nil
 }
 
 func (c *carver) ring(size int) *Ring {

@@ -2,6 +2,7 @@ package shm
 
 import (
 	"encoding/binary"
+	"os"
 	"sync/atomic"
 	"unsafe"
 )
@@ -79,6 +80,13 @@ func (r *Ring) recordAt(position uint64) (record []byte, next uint64) {
 		length = binary.LittleEndian.Uint32(r.data)
 	}
 	return r.data[at+lengthSize:][:length:length], position + footprint(int(length))
+}
+
+// Prefault gives a ring all its memory, so that its writer never waits for a page. It changes no byte.
+func (r *Ring) Prefault() {
+	for at := 0; at < len(r.data); at += os.Getpagesize() {
+		(*atomic.Uint32)(unsafe.Pointer(&r.data[at])).Add(0)
+	}
 }
 
 // Release gives everything before a position back to the writer.

@@ -23,7 +23,7 @@ func aligned(size int) []byte {
 
 func newTable(dataSize int) Table {
 	c := carver{memory: aligned(16 << 10)}
-	return c.table(1, func(int) (int, bool) { return dataSize + core.MaxReason, true })
+	return c.table(1, func(int) (int, bool) { return dataSize, true })
 }
 
 // numbered returns an entry in which every part, and every length, depends on n.
@@ -63,11 +63,11 @@ func TestTableSurvivesAWriterThatDiesAtAnyWord(t *testing.T) {
 		finished.Put(numbered(150))
 		finished.Put(numbered(199))
 		half, whole := table.copyOf(0, 2), finished.copyOf(0, 2)
-		if written > len(whole) {
+		if written > len(whole.near)+len(whole.far) {
 			return
 		}
 		for i := range written {
-			half[i].Store(whole[i].Load())
+			half.word(i).Store(whole.word(i).Load())
 		}
 		var e Entry
 		if table.Get(0, &e, NewScratch()); e.Seq != 150 || !isNumbered(&e) {

@@ -3,7 +3,6 @@ package shm
 import (
 	"encoding/binary"
 	"sync/atomic"
-	"unsafe"
 
 	"github.com/fieldbridge/fieldbridge/core"
 )
@@ -16,12 +15,27 @@ import (
 // again only if a whole Put was finished while it copied.
 //
 //	| version | length | entry … | length | entry … |
+//
+// A copy has room for a good entry. One with a reason runs on in the annex, which
+// is nearly three times as large, and takes no memory while all is well.
 type Table struct {
-	words  []atomic.Uint64
-	starts []uint32 // of each slot in words, and then of the end
+	words, annex []atomic.Uint64
+	starts       []uint32 // of each slot in words, and then of the end
 }
 
-// table carves slots, each with room for so many bytes of data and reason.
+const annexWords = (core.MaxReason + 7) / 8 // for each copy
+
+// A slotCopy is the words of one copy.
+type slotCopy struct{ near, far []atomic.Uint64 }
+
+func (c *slotCopy) word(i int) *atomic.Uint64 {
+	if i < len(c.near) {
+		return &c.near[i]
+	}
+	return &c.far[i-len(c.near)]
+}
+
+// table carves slots, each with room for so many bytes of data, and for a reason.
 func (c *carver) table(slots int, slot func(id int) (room int, present bool)) Table {
 	t := Table{starts: make([]uint32, slots+1)}
 	for id := range slots {
@@ -30,10 +44,7 @@ func (c *carver) table(slots int, slot func(id int) (room int, present bool)) Ta
 			t.starts[id+1] += uint32(1 + 2*(1+wordsIn(entryHeader+room)))
 		}
 	}
-	words := int(t.starts[slots])
-	if memory := c.take(8 * words); memory != nil {
-		t.words = unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(unsafe.SliceData(memory))), words)
-	}
+	t.words, t.annex = carveMany[atomic.Uint64](c, int(t.starts[slots])), carveMany[atomic.Uint64](c, 2*annexWords*slots)
 	return t
 }
 
@@ -48,10 +59,10 @@ func (t Table) Has(id int) bool { return t.starts[id+1] > t.starts[id] }
 // Version returns a number that changes with each Put.
 func (t Table) Version(id int) uint64 { return t.words[t.starts[id]].Load() }
 
-func (t Table) copyOf(id int, version uint64) []atomic.Uint64 {
+func (t Table) copyOf(id int, version uint64) slotCopy {
 	copies := t.words[t.starts[id]+1 : t.starts[id+1]]
-	half := len(copies) / 2
-	return copies[int(version&1)*half:][:half]
+	half, which := len(copies)/2, int(version&1)
+	return slotCopy{near: copies[which*half:][:half], far: t.annex[(2*id+which)*annexWords:][:annexWords]}
 }
 
 // Put replaces the entry of e.ID.
@@ -74,11 +85,11 @@ func (t Table) put(e *Entry, buffer []byte, size int) {
 	e.Encode(buffer[:size])
 	version := t.Version(e.ID) + 1
 	next := t.copyOf(e.ID, version)
-	if next[0].Load() != uint64(size) {
-		next[0].Store(uint64(size))
+	if next.word(0).Load() != uint64(size) {
+		next.word(0).Store(uint64(size))
 	}
 	for i := range wordsIn(size) {
-		next[1+i].Store(binary.LittleEndian.Uint64(buffer[8*i:]))
+		next.word(1 + i).Store(binary.LittleEndian.Uint64(buffer[8*i:]))
 	}
 	t.words[t.starts[e.ID]].Store(version)
 }
@@ -98,9 +109,9 @@ func (t Table) Get(id int, e *Entry, scratch *Scratch) (version uint64) {
 			return 0
 		}
 		current := t.copyOf(id, version)
-		size := int(current[0].Load())
+		size := int(current.word(0).Load())
 		for i := range wordsIn(size) {
-			binary.LittleEndian.PutUint64(scratch[8*i:], current[1+i].Load())
+			binary.LittleEndian.PutUint64(scratch[8*i:], current.word(1+i).Load())
 		}
 		if t.Version(id) == version {
 			e.Decode(scratch[:size])

@@ -8,10 +8,10 @@ import (
 
 // A Decoder decodes the frames of a set of messages. It is not safe for concurrent use.
 type Decoder struct {
-	messages []Message
-	layouts  []*Layout
-	byID     map[canframe.ID]int
-	byGroup  map[uint32][]int
+	ids     []canframe.ID
+	layouts []*Layout
+	byID    map[canframe.ID]int
+	byGroup map[uint32][]int
 
 	data     window
 	readings []Reading
@@ -19,7 +19,7 @@ type Decoder struct {
 
 // NewDecoder compiles the messages. Where two have one ID, the first is used.
 func NewDecoder(messages []Message) (*Decoder, error) {
-	d := &Decoder{messages: messages, byID: make(map[canframe.ID]int, len(messages)), byGroup: map[uint32][]int{}}
+	d := &Decoder{byID: make(map[canframe.ID]int, len(messages)), byGroup: map[uint32][]int{}}
 	most := 0
 	for i := range messages {
 		m := &messages[i]
@@ -27,7 +27,7 @@ func NewDecoder(messages []Message) (*Decoder, error) {
 		if err != nil {
 			return nil, fmt.Errorf("message %s: %w", m.Name, err)
 		}
-		d.layouts = append(d.layouts, layout)
+		d.ids, d.layouts = append(d.ids, m.ID), append(d.layouts, layout)
 		most = max(most, len(m.Signals))
 		if _, taken := d.byID[m.ID]; taken {
 			continue
@@ -57,7 +57,7 @@ func (d *Decoder) Find(id canframe.ID) (message int, found bool) {
 	}
 	best := 0
 	for _, i := range group {
-		if likeness := likeness(d.messages[i].ID, id); likeness > best {
+		if likeness := likeness(d.ids[i], id); likeness > best {
 			best, message = likeness, i
 		}
 	}
@@ -99,7 +99,7 @@ func (d *Decoder) Layout(message int) *Layout { return d.layouts[message] }
 // Clone returns a decoder of the same messages for another thread.
 func (d *Decoder) Clone() *Decoder {
 	return &Decoder{
-		messages: d.messages, layouts: d.layouts, byID: d.byID, byGroup: d.byGroup,
+		ids: d.ids, layouts: d.layouts, byID: d.byID, byGroup: d.byGroup,
 		readings: make([]Reading, len(d.readings)),
 	}
 }

@@ -53,7 +53,7 @@ func Compile(m *Message) (*Layout, error) {
 		}
 		children[parent] = append(children[parent], i)
 	}
-	l := &Layout{stepOf: slices.Repeat([]int{none}, len(m.Signals))}
+	l := &Layout{steps: make([]step, 0, len(m.Signals)), stepOf: slices.Repeat([]int{none}, len(m.Signals))}
 	if err := l.addChildren(m, children, none, 0); err != nil {
 		return nil, err
 	}

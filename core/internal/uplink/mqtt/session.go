@@ -1,7 +1,6 @@
 package mqtt
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"sync"
@@ -167,16 +166,28 @@ func (s *Session) screen(m paho.Message) (refusal string) {
 // Send implements uplink.Session.
 func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Receipt, error) {
 	flight := s.NewFlight(s.route.Uplink.QoS)
+	held, _ := payloads.Get().(*[]byte)
 	publish := func() error {
 		return s.encoder.Encode(samples, func(topic string, payload []byte, single *sample.Sample) error {
-			return flight.Publish(ctx, topic, s.retain && single != nil, bytes.Clone(payload))
+			*held = append(*held, payload...)
+			return flight.Publish(ctx, topic, s.retain && single != nil, (*held)[len(*held)-len(payload):])
 		})
 	}
 	if err := s.Gather(publish); err != nil {
 		return uplink.Receipt{}, err
 	}
-	return uplink.Receipt{Wait: flight.Confirm}, flight.Seal(ctx)
+	return uplink.Receipt{Wait: func(ctx context.Context) error {
+		err := flight.Confirm(ctx)
+		if err == nil { // only then has paho finished with the payloads
+			*held = (*held)[:0]
+			payloads.Put(held)
+		}
+		return err
+	}}, flight.Seal(ctx)
 }
+
+// payloads holds buffers for the payloads of one Send, which paho does not copy.
+var payloads = sync.Pool{New: func() any { return new([]byte) }}
 
 // Close implements uplink.Session.
 func (s *Session) Close(ctx context.Context) {

@@ -1,0 +1,84 @@
+package footprint
+
+import (
+	"fmt"
+	"os"
+	"reflect"
+	"runtime"
+	"slices"
+	"strings"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// ForgetStartUp lets go of the pages of the program's code and constants. Those that
+// are needed again come back from the page cache, and the kernel may reuse the rest.
+// The functions whose names start with one of keep are brought in at once, run or not.
+func ForgetStartUp(keep ...string) {
+	code, constant := reflect.ValueOf(ForgetStartUp).Pointer(), uintptr(unsafe.Pointer(unsafe.StringData("constant")))
+	smaps, _ := os.ReadFile("/proc/self/smaps") // without it, the process merely stays larger
+	clean := cleanMappings(string(smaps))
+	var kept []mapping
+	for _, m := range clean {
+		if m.holds(code) && len(keep) > 0 {
+			kept = m.pagesOf(keep)
+		}
+	}
+	for _, m := range clean {
+		if m.holds(code) || m.holds(constant) {
+			m.advise(unix.MADV_DONTNEED)
+		}
+	}
+	for _, page := range kept {
+		page.advise(unix.MADV_POPULATE_READ) // needs Linux 5.14
+	}
+}
+
+type mapping struct{ start, end uintptr }
+
+func (m mapping) holds(address uintptr) bool { return m.start <= address && address < m.end }
+
+func (m mapping) advise(advice uintptr) {
+	_, _, _ = unix.Syscall(unix.SYS_MADVISE, m.start, m.end-m.start, advice) // refused advice changes nothing
+}
+
+// pagesOf returns the pages of code that start or end in a function with one of the prefixes.
+func (m mapping) pagesOf(prefixes []string) (pages []mapping) {
+	size := uintptr(os.Getpagesize())
+	for at := m.start; at < m.end; at += size {
+		first, last := functionAt(at), functionAt(at+size-1)
+		if slices.ContainsFunc(prefixes, func(p string) bool { return strings.HasPrefix(first, p) || strings.HasPrefix(last, p) }) {
+			pages = append(pages, mapping{at, at + size})
+		}
+	}
+	return pages
+}
+
+// functionAt names the function that was compiled there, and not one inlined into it.
+func functionAt(address uintptr) string {
+	function := runtime.FuncForPC(address)
+	if function == nil {
+		return ""
+	}
+	return runtime.FuncForPC(function.Entry()).Name()
+}
+
+// cleanMappings returns the read-only mappings whose pages are all as their file has
+// them. Relocations or a debugger's breakpoints would be lost with their pages.
+func cleanMappings(smaps string) (clean []mapping) {
+	var m mapping
+	var access string
+	for line := range strings.Lines(smaps) {
+		switch words := strings.Fields(line); {
+		case len(words) < 2:
+		case !strings.HasSuffix(words[0], ":"):
+			if _, err := fmt.Sscanf(line, "%x-%x %s", &m.start, &m.end, &access); err != nil {
+				return nil
+			}
+		case words[0] == "Anonymous:" && words[1] == "0" && !strings.Contains(access, "w"):
+			clean = append(clean, m)
+		}
+	}
+	return clean
+}

@@ -1,0 +1,56 @@
+package settings
+
+import (
+	"maps"
+	"reflect"
+	"strings"
+)
+
+// An arena holds the small things that outlive the decoding. Allocated one by one
+// they would lie scattered through the parser's garbage, and keep all its pages in use.
+type arena struct {
+	slabs    map[reflect.Type]reflect.Value // slices, of which the unused capacity is free
+	text     strings.Builder
+	lastKeys []map[string]int
+}
+
+// alloc returns a pointer to a zero value.
+func (a *arena) alloc(t reflect.Type) reflect.Value {
+	const longestSlab = 1024
+	slab, known := a.slabs[t]
+	if !known || slab.Len() == slab.Cap() {
+		length := 1
+		if known {
+			length = min(2*slab.Cap(), longestSlab)
+		}
+		slab = reflect.MakeSlice(reflect.SliceOf(t), 0, length)
+	}
+	if a.slabs == nil {
+		a.slabs = map[reflect.Type]reflect.Value{}
+	}
+	a.slabs[t] = slab.Slice(0, slab.Len()+1)
+	return a.slabs[t].Index(slab.Len()).Addr()
+}
+
+// keep returns a copy of text.
+func (a *arena) keep(text string) string {
+	const slabSize = 8 << 10
+	if a.text.Cap()-a.text.Len() < len(text) {
+		a.text.Reset()
+		a.text.Grow(max(slabSize, len(text)))
+	}
+	a.text.WriteString(text)
+	return a.text.String()[a.text.Len()-len(text):]
+}
+
+// share returns a recent map that equals keys, if there is one: the groups of a long list are mostly laid out alike.
+func (a *arena) share(keys map[string]int) map[string]int {
+	const remembered = 32
+	for _, earlier := range a.lastKeys {
+		if maps.Equal(earlier, keys) {
+			return earlier
+		}
+	}
+	a.lastKeys = append(a.lastKeys[max(0, len(a.lastKeys)-remembered):], keys)
+	return keys
+}
