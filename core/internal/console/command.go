@@ -28,6 +28,7 @@ func (c *Console) command(op core.Op, g *guard) http.HandlerFunc {
 			return
 		}
 
+		c.crowd.keep(r)
 		answer := make(chan []byte, 1)
 		c.view.Submit(request, func(result []byte) { answer <- result })
 		select {

@@ -39,6 +39,7 @@ type Console struct {
 	stop    context.CancelFunc
 	serving sync.WaitGroup
 
+	crowd   crowd
 	streams chan struct{} // a semaphore
 	heavy   chan struct{} // likewise, for answers that are built whole in memory
 	taps    []tap         // by bus

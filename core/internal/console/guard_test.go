@@ -1,7 +1,9 @@
 package console
 
 import (
+	"encoding/json"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -150,6 +152,27 @@ func TestAPortInUseIsLoggedOnceAndThenTakenOrAvoided(t *testing.T) {
 	unset.Console = Start(unset.view, unset.delivering, unset.log)
 	if unset.findURL(); unset.url != before {
 		t.Errorf("a restart moved the console from %s to %s", before, unset.url)
+	}
+}
+
+func TestRequestsThatStallCannotShutOutAHealthCheckOrAWatcher(t *testing.T) {
+	for _, request := range []string{setValve, "GET /api/status"} {
+		r := newRig(t, core.Console{})
+		watcher := r.lines("/api/watch?path=tank/level")
+		next[json.RawMessage](t, watcher)
+		for range 2 * maxConnections {
+			conn, err := net.Dial("tcp", strings.TrimPrefix(r.url, "http://"))
+			if err != nil {
+				t.Fatal(err)
+			}
+			t.Cleanup(func() { _ = conn.Close() })
+			_, _ = fmt.Fprintf(conn, "%s HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\n1", request)
+			r.expect(503, "failing", "GET /healthz", "")
+		}
+		r.publish(0, 42)
+		if line := next[json.RawMessage](t, watcher); !strings.Contains(string(line), `"value":42`) {
+			t.Errorf("the watcher got %s", line)
+		}
 	}
 }
 

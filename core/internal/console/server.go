@@ -8,9 +8,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/internal/api"
@@ -85,8 +83,8 @@ func (c *Console) serve(listener net.Listener) {
 	server := &http.Server{
 		Handler:     c.routes(newGuard(c.view.Config.Name, c.settings, address.IP.IsLoopback(), c.log)),
 		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader,
-		ConnState: new(crowd).note,
-		ErrorLog:  stdlog.New(errorLog{c}, "", 0),
+		ConnState: c.crowd.note, ConnContext: withConn,
+		ErrorLog: stdlog.New(errorLog{c}, "", 0),
 	}
 	c.serving.Go(func() { _ = server.Serve(listener) }) // it outlasts every error but Close
 	<-c.running.Done()
@@ -102,30 +100,4 @@ type errorLog struct{ *Console }
 func (l errorLog) Write(line []byte) (int, error) {
 	l.log.Warn().Bytes("error", line).Msg("trouble in the console")
 	return len(line), nil
-}
-
-// A crowd limits the connections. A new one displaces the one that has been
-// silent for longest, so that idle clients cannot shut out a health check.
-type crowd struct {
-	mutex  sync.Mutex
-	open   int
-	silent []net.Conn
-}
-
-func (c *crowd) note(conn net.Conn, state http.ConnState) {
-	c.mutex.Lock()
-	defer c.mutex.Unlock()
-	c.silent = slices.DeleteFunc(c.silent, func(other net.Conn) bool { return other == conn })
-	switch state {
-	case http.StateNew:
-		c.silent = append(c.silent, conn)
-		if c.open++; c.open > maxConnections {
-			_ = c.silent[0].Close() // the newcomer itself, if all others are busy
-			c.silent = slices.Delete(c.silent, 0, 1)
-		}
-	case http.StateIdle:
-		c.silent = append(c.silent, conn)
-	case http.StateClosed:
-		c.open--
-	}
 }

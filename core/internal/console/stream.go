@@ -28,6 +28,7 @@ func stream[T any](c *Console, w http.ResponseWriter, r *http.Request, round fun
 	if r.Method == http.MethodHead {
 		return
 	}
+	c.crowd.keep(r)
 	control, encoder := http.NewResponseController(w), json.NewEncoder(w)
 	var err error
 	var spoke time.Time
