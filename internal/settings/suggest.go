@@ -1,11 +1,10 @@
 package settings
 
 import (
-	"slices"
 	"strings"
 	"unicode/utf8"
 
-	"github.com/agnivade/levenshtein"
+	"github.com/fieldbridge/fieldbridge/internal/spelling"
 )
 
 // nearest returns the valid word that a user most likely meant, or "" if none is close.
@@ -17,11 +16,7 @@ func nearest(word string, valid []string) string {
 	word = strings.ToLower(strings.TrimSpace(word))
 	best, least := "", max(1, (utf8.RuneCountInString(word)+1)/3)+1
 	for _, candidate := range valid {
-		distance := levenshtein.ComputeDistance(word, candidate)
-		if distance == 2 && sameLetters(word, candidate) {
-			distance = 1 // two keys struck in the wrong order
-		}
-		if distance < least {
+		if distance := spelling.Distance(word, candidate); distance < least {
 			best, least = candidate, distance
 		}
 	}
@@ -34,10 +29,6 @@ func nearest(word string, valid []string) string {
 		}
 	}
 	return ""
-}
-
-func sameLetters(a, b string) bool {
-	return slices.Equal(slices.Sorted(slices.Values([]byte(a))), slices.Sorted(slices.Values([]byte(b))))
 }
 
 // suggestion ends the message about an unknown keyword.

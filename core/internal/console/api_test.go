@@ -47,6 +47,9 @@ func TestVariablesAreChosenSearchedAndPaged(t *testing.T) {
 	for _, path := range []string{"tank/valv", "valve", "TANK/Valve"} {
 		r.expect(404, "did you mean tank/valve?", "GET /api/variables?path="+path, "")
 	}
+	for _, path := range []string{"tnak", "tanks", "Tank"} {
+		r.expect(404, "did you mean tank?", "GET /api/variables?path="+path, "")
+	}
 	for _, path := range []string{"tan", "tank/level/x", "%5B", "", strings.Repeat("x", maxPattern+1)} {
 		r.expect(404, "error", "GET /api/watch?path="+path, "")
 	}

@@ -8,9 +8,8 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/agnivade/levenshtein"
-
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/spelling"
 )
 
 const (
@@ -71,20 +70,27 @@ func covers(pattern, name string) bool {
 	return true
 }
 
+// suggest offers the path, or the device, that is nearest to what was typed.
 func suggest(all []*core.Variable, typed string) string {
 	typed = strings.ToLower(typed)
 	best, least := "", min(4, 1+len(typed)/3)
-	for _, v := range all {
-		name := strings.ToLower(v.Path)
+	consider := func(candidate string) {
+		name := strings.ToLower(candidate)
 		distance := least
 		if strings.HasSuffix(name, "/"+typed) {
 			distance = 0
 		} else if max(len(name)-len(typed), len(typed)-len(name)) < least {
-			distance = levenshtein.ComputeDistance(typed, name)
+			distance = spelling.Distance(typed, name)
 		}
 		if distance < least {
-			best, least = v.Path, distance
+			best, least = candidate, distance
 		}
+	}
+	for i, v := range all {
+		if i == 0 || v.Device != all[i-1].Device {
+			consider(v.Device.Name)
+		}
+		consider(v.Path)
 	}
 	if best == "" {
 		return ""
