@@ -175,6 +175,9 @@ func TestEveryCommandsHelpHasAnExample(t *testing.T) {
 		sh.expect(match[1]+" --help", 0, `(?s)Examples?:.*fieldbridge `+match[1])
 	}
 	sh.expect("version", 0, `^fieldbridge \S+ \(linux/`)
+	sh.expect("--version", 0, `^fieldbridge \S+ \(linux/`)
+	sh.expect("help", 0, "Commands:")
+	sh.expect("help set", 0, "^Usage: fieldbridge set")
 	sh.expect("version --json", 0, `^{"version":"`)
 }
 

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -59,12 +60,26 @@ func execute(ctx context.Context, args []string, std streams) (status int) {
 		kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.Bind(std),
 	)
-	command, err := parser.Parse(args)
+	command, err := parser.Parse(customary(args))
 	if err != nil {
 		fmt.Fprintf(std.err, "fieldbridge: %v\nSee fieldbridge --help.\n", err)
 		return exitUsage
 	}
 	return report(command.Run(), std.err)
+}
+
+// customary translates what people type first at any program: help, help COMMAND and --version.
+func customary(args []string) []string {
+	if len(args) == 0 {
+		return args
+	}
+	switch args[0] {
+	case "help":
+		return slices.Concat(args[1:], []string{"--help"})
+	case "--version":
+		return slices.Concat([]string{"version"}, args[1:])
+	}
+	return args
 }
 
 func report(err error, to io.Writer) (status int) {
