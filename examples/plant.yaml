@@ -43,7 +43,7 @@ buses:
         baud: 9600
         variables:
           - {name: voltage, subtype: 1, byte: 0, type: uint16, scale: 0.1, unit: V, request: "", period: 1s}
-          - {name: alarm, subtype: 2, byte: 0, type: bool}
+          - {name: alarm, subtype: 2, byte: 0, type: bool, period: 5s}   # no request: it comes unasked
           - {name: limit, type: uint16, writable: true, set: {subtype: 3}}
 
   - name: climate
