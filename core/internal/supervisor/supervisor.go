@@ -53,7 +53,7 @@ func Keep(spec Spec, log zerolog.Logger) *Child {
 	return c
 }
 
-// Working reports whether a process runs and has given its pulses.
+// Working reports whether a process runs and is giving its pulses.
 func (c *Child) Working() bool { return c.working.Load() }
 
 // Stop ends the child and waits for it.
@@ -123,13 +123,12 @@ func (c *Child) runOnce() error {
 		case <-time.After(interval):
 		}
 		silence, started := pulses.check(c.spec.Pulses(), interval)
-		c.working.Store(started)
+		c.working.Store(started && silence < c.spec.Hang/2)
 		limit := c.spec.Startup
 		if started {
 			limit, interval = c.spec.Hang, checkInterval
 		}
 		if silence >= limit {
-			c.working.Store(false)
 			_ = cmd.Process.Kill() // it may just have died by itself
 			<-exited
 			return fmt.Errorf("it hung for %v and was killed", limit)
