@@ -94,8 +94,8 @@ func TestSystemdHearsOfReadinessAReloadAndTheStop(t *testing.T) {
 	}
 }
 
-// The supervisor deals with a working child that hangs. The watchdog is for when
-// its successor hangs too, and never gets to work.
+// The supervisor deals with a working child that hangs. The watchdog fires only
+// if its successors hang too, and never get to work.
 func TestSystemdIsNotPingedWhileAChildHangs(t *testing.T) {
 	t.Parallel()
 	for _, role := range []string{"field", "uplink"} {
