@@ -2,19 +2,14 @@ package main
 
 import (
 	"maps"
-	"os"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/fieldbridge/fieldbridge/internal/api"
 	"github.com/fieldbridge/fieldbridge/internal/gatewaytest"
 )
 
-func TestMain(m *testing.M) {
-	_ = os.Setenv(api.AddressVariable, "127.0.0.1:0")
-	gatewaytest.Main(m)
-}
+func TestMain(m *testing.M) { gatewaytest.Main(m) }
 
 // TestEveryRowRuns judges no speed: a moment on a busy machine says nothing of it.
 func TestEveryRowRuns(t *testing.T) {

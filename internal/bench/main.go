@@ -21,7 +21,6 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/fieldbridge/fieldbridge/internal/api"
 	"github.com/fieldbridge/fieldbridge/internal/gatewaytest"
 )
 
@@ -75,8 +74,6 @@ func main() {
 
 // measure prints each row's figures as it ends, and reports whether all went well.
 func (o *options) measure(ctx context.Context, out io.Writer) (met bool) {
-	// Setenv fails only for a malformed name.
-	_ = os.Setenv(api.AddressVariable, "127.0.0.1:0")
 	_ = os.Setenv("CGO_ENABLED", "0") // as releases are built
 	fmt.Fprintf(out, "%s\n\n%s", describeHost(), tableHead)
 	met = true

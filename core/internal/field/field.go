@@ -37,7 +37,9 @@ func Run(ctx context.Context, config *core.Config, region *shm.Region, log zerol
 	}
 	memory := quietCollector()
 	// Each bus keeps a scheduler slot even while it sleeps.
-	runtime.GOMAXPROCS(len(threads) + 2)
+	slots := len(threads) + 2
+	runtime.GOMAXPROCS(slots)
+	startThreads(len(threads) + slots + 2) // one for each bus and each slot, and two that wait for input
 	footprint.ForgetStartUp(busCode...)
 	lockErr := lockMemory()
 	raiseHelpers(config.Buses)

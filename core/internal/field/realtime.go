@@ -2,7 +2,9 @@ package field
 
 import (
 	"os"
+	"runtime"
 	"strconv"
+	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -41,6 +43,22 @@ func setPriority(thread, priority int) error {
 		return errno
 	}
 	return nil
+}
+
+// startThreads has Go start so many threads now, which it then keeps. It would
+// otherwise start each when first needed, allocating, while a bus waited for it.
+func startThreads(count int) {
+	var started, ended sync.WaitGroup
+	started.Add(count)
+	for range count {
+		ended.Go(func() {
+			runtime.LockOSThread()
+			defer runtime.UnlockOSThread()
+			started.Done()
+			started.Wait()
+		})
+	}
+	ended.Wait()
 }
 
 // raiseHelpers makes every thread of the process real-time, below the buses;
