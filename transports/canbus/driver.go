@@ -18,7 +18,7 @@ type driver struct {
 // The kernel's timestamps keep the values' times exact.
 const (
 	pollInterval = time.Millisecond
-	busyWindow   = 4 * time.Millisecond
+	busyWindow   = 8 * time.Millisecond
 	busyFrames   = 16
 )
 

@@ -40,12 +40,12 @@ func TestKeptCodeIsFound(t *testing.T) {
 
 func TestHeadroomFollowsTheGarbage(t *testing.T) {
 	const live = 12 << 20
-	for garbage, want := range map[uint64]int{0: 5, 3 << 20: 10, 18 << 20: 55, 1 << 40: 100} {
+	for garbage, want := range map[uint64]int{0: 10, 3 << 20: 10, 18 << 20: 55, 1 << 40: 100} {
 		if got := headroom(garbage, live); got != want {
 			t.Errorf("%d bytes a second give %d%%, want %d%%", garbage, got, want)
 		}
 	}
-	if got := headroom(1<<20, 0); got != 100 {
-		t.Errorf("before the first collection: %d%%", got)
+	if got := headroom(0, 1<<20); got != 100 {
+		t.Errorf("a small heap gets %d%%", got)
 	}
 }

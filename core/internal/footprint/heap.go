@@ -55,6 +55,9 @@ func pace(ctx context.Context) {
 
 // headroom returns a percentage of the live heap. It goes in steps, since each change stops the world.
 func headroom(garbageEachSecond, live uint64) int {
-	const step, most = 5, 100
-	return int(min((garbageEachSecond/3*100/max(live, 1)/step+1)*step, most))
+	const step, least, most = 5, 10, 100
+	if live < 6<<20 {
+		return most // there is little to save
+	}
+	return int(min(max((garbageEachSecond/3*100/live/step+1)*step, least), most))
 }
