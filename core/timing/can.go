@@ -29,9 +29,7 @@ type CANMessage struct {
 	Jitter time.Duration
 }
 
-// CANFrameBits returns the most bits that a classic frame takes, with its stuff
-// bits and the space after it.
-func CANFrameBits(bytes int, extended bool) int {
+func classicFrameBits(bytes int, extended bool) int {
 	stuffed := 34 + 8*bytes
 	if extended {
 		stuffed += 20
@@ -40,7 +38,6 @@ func CANFrameBits(bytes int, extended bool) int {
 	return stuffed + 13 + (stuffed-1)/4
 }
 
-// fdFrameBits returns the most bits that an FD frame takes at each of the two rates.
 func fdFrameBits(bytes int, extended bool) (nominal, data int) {
 	for _, size := range [...]int{12, 16, 20, 24, 32, 48, 64} {
 		if bytes > 8 && bytes <= size {
@@ -65,19 +62,25 @@ func fdFrameBits(bytes int, extended bool) (nominal, data int) {
 	return arbitration + early + trailer, control + 8*bytes + (stuffed-1)/4 - early + check
 }
 
+// Bits returns the most bits that one frame takes, with its stuff bits and the space
+// after it: those at the nominal rate, and those that an FD frame may send at the data rate.
+func (m CANMessage) Bits() (nominal, data int) {
+	if m.FD {
+		return fdFrameBits(m.Bytes, m.Extended)
+	}
+	return classicFrameBits(m.Bytes, m.Extended), 0
+}
+
 // FrameTime returns the longest time that one frame of m holds the bus. With no
 // data bit rate, an FD frame counts as sent wholly at the nominal one.
 func (b CANBus) FrameTime(m CANMessage) time.Duration {
-	if !m.FD {
-		return BitTime(CANFrameBits(m.Bytes, m.Extended), b.Bitrate)
-	}
-	nominal, data := fdFrameBits(m.Bytes, m.Extended)
-	return plus(BitTime(nominal, b.Bitrate), BitTime(data, cmp.Or(b.DataBitrate, b.Bitrate)))
+	nominal, data := m.Bits()
+	return plus(bitTime(nominal, b.Bitrate), bitTime(data, cmp.Or(b.DataBitrate, b.Bitrate)))
 }
 
-// BitTime returns the time of so many bits at a rate in bit/s, rounded up to a
+// bitTime returns the time of so many bits at a rate in bit/s, rounded up to a
 // nanosecond. It is Unbounded without a rate.
-func BitTime(bits, rate int) time.Duration {
+func bitTime(bits, rate int) time.Duration {
 	if rate <= 0 {
 		return Unbounded
 	}
@@ -114,7 +117,7 @@ func (b CANBus) Responses(messages []CANMessage) []time.Duration {
 }
 
 func (b CANBus) analyse(tasks []Task) []time.Duration {
-	return nonPreemptive(tasks, BitTime(1, b.Bitrate))
+	return nonPreemptive(tasks, bitTime(1, b.Bitrate))
 }
 
 // Prove bounds every message that has a period, in order of priority. The

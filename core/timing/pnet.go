@@ -139,7 +139,7 @@ func (n PNet) streams() []Task {
 	var all []Task
 	for _, m := range n.Masters {
 		for _, s := range m.Streams {
-			all = append(all, Task{Name: s.Name, Cost: BitTime(s.Bits, n.Bitrate), Period: s.Period, Deadline: s.Deadline})
+			all = append(all, Task{Name: s.Name, Cost: bitTime(s.Bits, n.Bitrate), Period: s.Period, Deadline: s.Deadline})
 		}
 	}
 	return all

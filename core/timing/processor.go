@@ -36,7 +36,7 @@ func (p Processor) Responses(tasks []Task) []time.Duration {
 func (p Processor) Prove(tasks []Task) Proof {
 	proof := Proof{Feasible: true, Utilisation: Utilisation(tasks)}
 	proof.note("policy", "%s", p.Policy)
-	proof.note("busy period", "%s", atMost(BusyPeriod(tasks)))
+	proof.note("busy period", "%s", atMost(newEffort().busyPeriod(tasks)))
 	if p.Policy != FCFS {
 		proof.note("utilisation test", "%s", outcome(p.PassesUtilisationTest(tasks)))
 	}
@@ -104,9 +104,7 @@ func withinBound(tasks []Task, blocking Task, policy Policy) bool {
 	return numerator.Cmp(denominator.Lsh(denominator, 1)) <= 0
 }
 
-// BusyPeriod returns the longest time for which the tasks keep a resource busy (equation 2.20).
-func BusyPeriod(tasks []Task) time.Duration { return newEffort().busyPeriod(tasks) }
-
+// busyPeriod returns the longest time for which the tasks keep a resource busy (equation 2.20).
 func (e *effort) busyPeriod(tasks []Task) time.Duration {
 	if !restsAtLast(tasks, 0) {
 		return Unbounded
@@ -114,9 +112,9 @@ func (e *effort) busyPeriod(tasks []Task) time.Duration {
 	return e.settle(1, len(tasks), func(t time.Duration) time.Duration { return workload(tasks, t) })
 }
 
-// Demand returns the cost of the requests that both come and are due within a
+// demand returns the cost of the requests that both come and are due within a
 // window (equation 2.18), counting one that is due at its very end.
-func Demand(tasks []Task, window time.Duration) time.Duration {
+func demand(tasks []Task, window time.Duration) time.Duration {
 	var sum time.Duration
 	for i := range tasks {
 		sum = plus(sum, times(tasks[i].dueBy(window), tasks[i].Cost))
@@ -132,7 +130,7 @@ func (p Processor) PassesDemandTest(tasks []Task) bool {
 		return false
 	}
 	for t := range deadlines(tasks, 0, plus(busy, 1)) {
-		if !work.spend(len(tasks)) || plus(Demand(tasks, t), p.blocking(tasks, t)) > t {
+		if !work.spend(len(tasks)) || plus(demand(tasks, t), p.blocking(tasks, t)) > t {
 			return false
 		}
 	}

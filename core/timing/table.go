@@ -172,9 +172,9 @@ func (t *Table) WidestWindow() time.Duration {
 	return t.survey.widest
 }
 
-// CommandResponse bounds the time from the arrival of a command that is first
+// commandResponse bounds the time from the arrival of a command that is first
 // in the queue to its end, though another may just have started.
-func (t *Table) CommandResponse() time.Duration {
+func (t *Table) commandResponse() time.Duration {
 	if t.obstacle != none {
 		return Unbounded
 	}

@@ -32,7 +32,7 @@ func TestSkippingRepeatsChangesNothing(t *testing.T) {
 		if want(t, "missed", table.survey.missed, plain.missed); !plain.missed {
 			wantAll(t, "sightings", table.survey.polls, plain.polls...)
 			want(t, "widest window", table.WidestWindow(), plain.widest)
-			want(t, "command response", table.CommandResponse(), plain.commandResponse(table))
+			want(t, "command response", table.commandResponse(), plain.commandResponse(table))
 		}
 	})
 	if skipped < 500 {

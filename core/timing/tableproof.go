@@ -21,7 +21,7 @@ func (t *Table) Proof() Proof {
 	t.noteCycles(&p)
 	if t.command > 0 {
 		p.note("longest command", "%s", atMost(t.command))
-		p.note("command response", "%s", atMost(t.CommandResponse()))
+		p.note("command response", "%s", atMost(t.commandResponse()))
 	}
 	if t.obstacle != none {
 		p.note("runs", "without a table, earliest deadline first, with no bound proved")

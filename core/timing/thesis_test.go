@@ -30,9 +30,9 @@ func TestUtilisationBoundOfThreeTasks(t *testing.T) {
 
 func TestTable2_3Demand(t *testing.T) {
 	tasks := []Task{{Cost: 30, Period: 80, Deadline: 60}, {Cost: 10, Period: 40}, {Cost: 5, Period: 25, Deadline: 15}}
-	wantAll(t, "2.20", durations{workload(tasks, 1), workload(tasks, 45), workload(tasks, 60), BusyPeriod(tasks)}, 45, 60, 65, 65)
+	wantAll(t, "2.20", durations{workload(tasks, 1), workload(tasks, 45), workload(tasks, 60), newEffort().busyPeriod(tasks)}, 45, 60, 65, 65)
 	// A plain ceiling in 2.18 would give 0, 5, 20, 50.
-	wantAll(t, "2.18", durations{Demand(tasks, 15), Demand(tasks, 40), Demand(tasks, 60), Demand(tasks, 65)}, 5, 20, 50, 55)
+	wantAll(t, "2.18", durations{demand(tasks, 15), demand(tasks, 40), demand(tasks, 60), demand(tasks, 65)}, 5, 20, 50, 55)
 	want(t, "2.19", Processor{EDF, true}.PassesDemandTest(tasks), true)
 	want(t, "2.22", Processor{EDF, false}.PassesDemandTest(tasks), false)
 }
@@ -48,8 +48,8 @@ func TestTables2_5And2_6EDFResponses(t *testing.T) {
 
 func TestCANFrameLengths(t *testing.T) {
 	for bytes := range 9 {
-		want(t, "11-bit", CANFrameBits(bytes, false), 55+10*bytes)
-		want(t, "29-bit", CANFrameBits(bytes, true), 80+10*bytes)
+		want(t, "11-bit", classicFrameBits(bytes, false), 55+10*bytes)
+		want(t, "29-bit", classicFrameBits(bytes, true), 80+10*bytes)
 	}
 	// No frame is shorter than its fields with a stuff bit for every four bits of data.
 	for _, bytes := range []int{8, 16, 20, 64} {
@@ -72,7 +72,7 @@ func TestCANSecondInstanceMisses(t *testing.T) {
 	}
 	wantAll(t, "responses", bus.Responses(messages), 475*us, 270*us, 405*us)
 	tasks, _ := bus.tasks(messages)
-	want(t, "busy period", BusyPeriod(tasks), 2295*us)
+	want(t, "busy period", newEffort().busyPeriod(tasks), 2295*us)
 	want(t, "feasible", bus.Prove(messages).Feasible, false)
 	want(t, "simulated", simulateProcessor(Processor{}, tasks, synchronous(tasks, 3*ms), byIndex)[2], 475*us)
 }

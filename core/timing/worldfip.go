@@ -38,7 +38,7 @@ type FIPRequest struct {
 
 // FIPTransaction returns the time of a question and its answer, with so many bits in both (equation 6.2).
 func FIPTransaction(bits, bitrate int, turnaround time.Duration) time.Duration {
-	return plus(BitTime(bits, bitrate), turnaround, turnaround)
+	return plus(bitTime(bits, bitrate), turnaround, turnaround)
 }
 
 // Limits on a table that is written out.

@@ -26,11 +26,6 @@ func Parse(text string, into any, unions ...Union) error {
 	return Decode("settings.yaml", []byte(text), into, unions...).Problems.Err()
 }
 
-// Load is Parse for a file on disk.
-func Load(path string, into any, unions ...Union) error {
-	return Read(path, userfile.Read, into, unions...).Problems.Err()
-}
-
 // Read is Decode for the file that readFile returns.
 func Read(path string, readFile func(name string) ([]byte, error), into any, unions ...Union) *Report {
 	data, err := readFile(path)

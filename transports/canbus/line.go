@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/timing"
 	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 	"github.com/fieldbridge/fieldbridge/transports/canbus/internal/wire"
 	"github.com/fieldbridge/fieldbridge/transports/internal/port"
@@ -249,9 +250,17 @@ func refusal(errno unix.Errno) string {
 }
 
 func (l *line) addLoad(f *canframe.Frame) {
-	nominal, fast := f.Bits()
+	nominal, fast := shapeOf(f).Bits()
+	if !f.FastData {
+		nominal, fast = nominal+fast, 0
+	}
 	l.nominalBits += int64(nominal)
 	l.fastBits += int64(fast)
+}
+
+// shapeOf returns what decides how long a frame holds the bus.
+func shapeOf(f *canframe.Frame) timing.CANMessage {
+	return timing.CANMessage{Extended: f.ID.IsExtended(), FD: f.FD, Bytes: len(f.Payload())}
 }
 
 // assumedBitrate stands in when neither the settings nor the interface give one.

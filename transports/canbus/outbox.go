@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/timing"
 	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 	"github.com/fieldbridge/fieldbridge/transports/canbus/cansignal"
 )
@@ -202,7 +203,8 @@ func (o *outbox) startCommand(now core.Instant) bool {
 		}
 		o.flight.command, o.flight.since, o.flight.deadline = command, now, now.Add(o.deviceOf(command).Timeout)
 		if o.paced {
-			o.restUntil = now.Add(5 * o.flight.frame.Duration(cmp.Or(o.Bitrate, assumedBitrate), o.DataBitrate))
+			rates := timing.CANBus{Bitrate: cmp.Or(o.Bitrate, assumedBitrate), DataBitrate: o.DataBitrate}
+			o.restUntil = now.Add(5 * rates.FrameTime(shapeOf(&o.flight.frame)))
 		}
 		if len(o.queue) > 0 {
 			o.lookAt = now

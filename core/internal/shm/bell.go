@@ -19,15 +19,6 @@ type Bell struct {
 	fd    int
 }
 
-// NewBell returns a bell for use within one process.
-func NewBell() (*Bell, error) {
-	file, err := newEventFile()
-	if err != nil {
-		return nil, err
-	}
-	return bellOn(file, new(atomic.Uint32)), nil
-}
-
 func newEventFile() (*os.File, error) {
 	fd, err := unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_CLOEXEC)
 	if err != nil {

@@ -183,10 +183,11 @@ func TestHistogramQuantilesAreNeverLowAndAtMostAStepHigh(t *testing.T) {
 }
 
 func TestBellWakesOnlyAnArmedSleeper(t *testing.T) {
-	bell, err := NewBell()
+	file, err := newEventFile()
 	if err != nil {
 		t.Fatal(err)
 	}
+	bell := bellOn(file, new(atomic.Uint32))
 	defer bell.Close()
 	bell.Arm()
 	if bell.Arm() {

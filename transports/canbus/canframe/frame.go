@@ -5,7 +5,6 @@ package canframe
 import (
 	"encoding/binary"
 	"fmt"
-	"time"
 )
 
 // An ID is a frame's identifier. As in Linux and in DBC files, the top bit marks
@@ -115,49 +114,6 @@ func PaddedLength(n int) int {
 	default:
 		return (n + 15) &^ 15
 	}
-}
-
-// Bits returns the most bits that the frame takes on the wire, with stuff bits and
-// the gap after it: those at the nominal rate, and those at the data rate.
-func (f *Frame) Bits() (nominal, fast int) {
-	const tail = 13 // CRC delimiter, acknowledgement, end of frame and gap: never stuffed
-	data := 8 * len(f.Payload())
-	if !f.FD {
-		stuffed := 34 + data
-		if f.ID.IsExtended() {
-			stuffed += 20
-		}
-		return stuffed + (stuffed-1)/4 + tail, 0
-	}
-	head := 17 // from the start of the frame to the rate switch
-	if f.ID.IsExtended() {
-		head += 19
-	}
-	check := 4 + 17 + 6 // stuff count, CRC, and their fixed stuff bits
-	if f.Length > 16 {
-		check = 4 + 21 + 7
-	}
-	stuffed := head + 5 + 8*PaddedLength(int(f.Length))
-	total := stuffed + (stuffed-1)/4 + check + tail
-	if !f.FastData {
-		return total, 0
-	}
-	nominal = head + (head-1)/4 + tail
-	return nominal, total - nominal
-}
-
-// Duration returns the longest that the frame holds a bus with the given rates,
-// in bit/s. A data rate of 0 stands for the nominal one.
-func (f *Frame) Duration(bitrate, dataBitrate int) time.Duration {
-	nominal, fast := f.Bits()
-	if dataBitrate == 0 {
-		dataBitrate = bitrate
-	}
-	return bitTimes(nominal, bitrate) + bitTimes(fast, dataBitrate)
-}
-
-func bitTimes(bits, rate int) time.Duration {
-	return time.Duration((int64(bits)*int64(time.Second) + int64(rate) - 1) / int64(rate))
 }
 
 // The sizes of Linux's can_frame and canfd_frame, which start alike:

@@ -6,8 +6,6 @@ import (
 
 	"go.einride.tech/can"
 	"go.einride.tech/can/pkg/socketcan"
-
-	"github.com/fieldbridge/fieldbridge/core/timing"
 )
 
 func TestClassicFramesAgreeWithEinride(t *testing.T) {
@@ -48,26 +46,6 @@ func TestUnmarshalRefusesWhatIsNoFrame(t *testing.T) {
 	} {
 		if f := new(Frame); f.Unmarshal(packet) {
 			t.Errorf("%s was read as %s", name, f)
-		}
-	}
-}
-
-func TestLengthOnTheWire(t *testing.T) {
-	for length := range uint8(MaxClassic + 1) { // Davis et al. 2007
-		short, long := Frame{Length: length}, Frame{ID: Extended, Length: length}
-		if bits, _ := short.Bits(); bits != 55+10*int(length) {
-			t.Errorf("%d bytes, 11-bit id: %d bits", length, bits)
-		}
-		if bits, _ := long.Bits(); bits != 80+10*int(length) {
-			t.Errorf("%d bytes, 29-bit id: %d bits", length, bits)
-		}
-	}
-	proved := timing.CANBus{Bitrate: 500_000, DataBitrate: 2_000_000}
-	for length := range MaxLength + 1 {
-		f := Frame{ID: Extended, FD: true, FastData: true, Length: uint8(length)}
-		want := proved.FrameTime(timing.CANMessage{Extended: true, FD: true, Bytes: length})
-		if got := f.Duration(proved.Bitrate, proved.DataBitrate); got != want {
-			t.Errorf("%d FD bytes take %v, and %v in the proof", length, got, want)
 		}
 	}
 }
