@@ -1,6 +1,9 @@
 package cndep
 
-import "github.com/fieldbridge/fieldbridge/core"
+import (
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/internal/tally"
+)
 
 // metrics are one controller's counters.
 type metrics struct {
@@ -8,18 +11,16 @@ type metrics struct {
 }
 
 func newMetrics(plan *core.Plan, d *core.Device) metrics {
-	count := func(name, help string) *core.Metric {
-		return plan.Measure(core.Metric{Name: name, Help: help, Device: d})
-	}
+	sheet := tally.Sheet{Plan: plan, Device: d}
 	return metrics{
-		sent:        count("frames_sent", "Frames sent."),
-		received:    count("frames_received", "Sound frames received."),
-		badFrames:   count("bad_frames", "Datagrams that are no response, or too long."),
-		resends:     count("resends", "Requests sent again for want of an answer."),
-		unanswered:  count("unanswered", "Requests given up with no answer."),
-		late:        count("late_answers", "Late and repeated answers, discarded."),
-		slow:        count("slow_answers", "Answers that took longer than transaction_time."),
-		errors:      count("error_answers", "ERROR answers."),
-		writeErrors: count("write_errors", "Frames that the port did not take whole."),
+		sent:        sheet.Count(tally.FramesSent),
+		received:    sheet.Count(tally.FramesReceived),
+		badFrames:   sheet.Count(tally.BadFrames),
+		resends:     sheet.Count(tally.Resends),
+		unanswered:  sheet.Count(tally.Unanswered),
+		late:        sheet.Count(tally.LateAnswers),
+		slow:        sheet.Own("slow_answers", "Answers that took longer than transaction_time."),
+		errors:      sheet.Own("error_answers", "ERROR answers."),
+		writeErrors: sheet.Count(tally.WriteErrors),
 	}
 }

@@ -115,8 +115,8 @@ func TestNoise(t *testing.T) {
 	var frames, damaged, values int64
 	for seed := range uint64(12) {
 		r := runNoise(t, seed, 30_000)
-		frames += metricIn(r.plan, "frames_sent") + metricIn(r.plan, "frames_received") + metricIn(r.plan, "frames_damaged")
-		damaged += metricIn(r.plan, "frames_damaged") + metricIn(r.plan, "nacks_received")
+		frames += metricIn(r.plan, "frames_sent") + metricIn(r.plan, "frames_received") + metricIn(r.plan, "bad_frames")
+		damaged += metricIn(r.plan, "bad_frames") + metricIn(r.plan, "nacks_received")
 		values += int64(r.reading("a").Puts + r.reading("b").Puts)
 	}
 	t.Logf("%d frames, %d seen to be damaged, %d polled values", frames, damaged, values)
@@ -165,10 +165,10 @@ func runNoise(t *testing.T, seed uint64, frames int64) *rig {
 
 	cable.down.oneIn, cable.up.oneIn = 0, 0
 	r.run(time.Second)
-	missed := metricIn(r.plan, "timeouts")
+	missed := metricIn(r.plan, "unanswered")
 	r.untilGood("a", 50*time.Millisecond)
 	r.untilGood("b", 50*time.Millisecond)
-	if r.run(time.Second); metricIn(r.plan, "timeouts") != missed || r.Lost(r.plan.Devices[0]) != "" {
+	if r.run(time.Second); metricIn(r.plan, "unanswered") != missed || r.Lost(r.plan.Devices[0]) != "" {
 		t.Errorf("seed %d: the link did not recover", seed)
 	}
 	return r

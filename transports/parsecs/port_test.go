@@ -145,7 +145,7 @@ func TestABusCycleAllocatesNothing(t *testing.T) {
 			t.Errorf("no command ended %v", outcome)
 		}
 	}
-	if metricIn(r.plan, "frames_damaged") == 0 || r.Reading(d.AllVariables[2]).Puts == 0 {
+	if metricIn(r.plan, "bad_frames") == 0 || r.Reading(d.AllVariables[2]).Puts == 0 {
 		t.Error("the run had no damaged frame or no push")
 	}
 }

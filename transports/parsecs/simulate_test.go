@@ -81,7 +81,7 @@ func TestTheSimulatedSlave(t *testing.T) {
 		core.Silent:    func() bool { return r.Lost(r.plan.Devices[0]) == reasonSilent },
 		core.Rebooting: func() bool { return r.Lost(r.plan.Devices[0]) == reasonSilent },
 		core.Erring:    func() bool { return r.reading("v").Reason == "hardware fault" && r.reading("list").Quality == core.Bad },
-		core.Noisy:     func() bool { return metricIn(r.plan, "frames_damaged") > 5 },
+		core.Noisy:     func() bool { return metricIn(r.plan, "bad_frames") > 5 },
 		core.Slow:      func() bool { return r.reading("v").Quality == core.Stale && metricIn(r.plan, "late_answers") > 0 },
 	} {
 		p.inject(fault)

@@ -1,6 +1,9 @@
 package serialfsm
 
-import "github.com/fieldbridge/fieldbridge/core"
+import (
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/internal/tally"
+)
 
 // metrics are one line's counters.
 type metrics struct {
@@ -9,22 +12,20 @@ type metrics struct {
 }
 
 func newMetrics(plan *core.Plan, d *core.Device) metrics {
-	count := func(name, help string) *core.Metric {
-		return plan.Measure(core.Metric{Name: name, Help: help, Device: d})
-	}
+	sheet := tally.Sheet{Plan: plan, Device: d}
 	return metrics{
-		sent:         count("frames_sent", "Frames sent."),
-		received:     count("frames_received", "Sound frames received."),
-		badFrames:    count("bad_frames", "Frames given up for their length, check byte or tail, or left unfinished."),
-		resends:      count("resends", "Packets sent again for want of an acknowledgement."),
-		repeats:      count("repeats", "Repeated data packets, acknowledged again and not delivered."),
-		wrongNumbers: count("wrong_numbers", "Data packets with an unexpected number."),
-		unanswered:   count("unanswered", "Requests that were acknowledged and not answered in time."),
-		late:         count("late_answers", "Answers that came after the gateway had stopped waiting."),
-		heldBack:     count("held_back", "Requests not sent, because their answer could be taken for another's."),
-		ignored:      count("ignored_packets", "Packets of an unknown type or subtype, or that answer no known request."),
-		long:         count("long_messages", "Messages longer than the timing proof assumes; give their variables a length."),
-		writeErrors:  count("write_errors", "Frames that the port did not take whole."),
+		sent:         sheet.Count(tally.FramesSent),
+		received:     sheet.Count(tally.FramesReceived),
+		badFrames:    sheet.Count(tally.BadFrames),
+		resends:      sheet.Count(tally.Resends),
+		repeats:      sheet.Count(tally.Repeats),
+		wrongNumbers: sheet.Own("wrong_numbers", "Data packets with an unexpected number."),
+		unanswered:   sheet.Count(tally.Unanswered),
+		late:         sheet.Count(tally.LateAnswers),
+		heldBack:     sheet.Own("held_back", "Requests not sent, because their answer could be taken for another's."),
+		ignored:      sheet.Own("ignored_packets", "Packets of an unknown type or subtype, or that answer no known request."),
+		long:         sheet.Own("long_messages", "Messages longer than the timing proof assumes; give their variables a length."),
+		writeErrors:  sheet.Count(tally.WriteErrors),
 		state: plan.Measure(core.Metric{
 			Name: "send_state", Help: "The state of the sending machine.", Device: d, Gauge: true, States: sendStateNames,
 		}),

@@ -7,7 +7,7 @@ import { plot } from "./lateness.js";
 
 const mostDevices = 50; // listed for a bus, the lost ones first
 // The counters that a sound bus leaves at zero.
-const troubles = /error|bad|damaged|malformed|missed|lost|loss|drop|timeout|unanswered|resend|nack|late_|fail|overrun|refused|offs|wrong|faulty|without_room|short|unreported|forced/;
+const troubles = /error|bad|malformed|missed|lost|loss|drop|unanswered|resend|nack|late_|fail|overrun|refused|offs|wrong|faulty|without_room|short|unreported|forced/;
 
 let boot;
 let cards = [];
