@@ -103,45 +103,20 @@ func (p *canPlant) writeLog() string {
 func (p *canPlant) expectWhatDecodeGives(log string) {
 	p.t.Helper()
 	output, _, _ := gatewaytest.Execute(p.t, "decode", "--dbc", filepath.Join(p.folder, "drive.dbc"), log)
-	want := map[string][]json.Number{}
-	for line := range strings.Lines(output) {
-		var frame struct {
-			Message string
-			Signals map[string]json.Number
-		}
-		if err := json.Unmarshal([]byte(line), &frame); err != nil {
-			p.t.Fatal(err)
-		}
-		for name, value := range frame.Signals {
-			want[frame.Message+"/"+name] = append(want[frame.Message+"/"+name], value)
-		}
-	}
+	want := decodedSignals(p.t, output)
 	if len(want) != 7 {
 		p.t.Fatalf("decode gave the signals %v", slices.Collect(maps.Keys(want)))
 	}
 	for path, values := range want {
 		var got []json.Number
 		testenv.Eventually(p.t, "the samples of "+path, func() bool {
-			got = p.goodValues(path)
+			got = goodValues(p.t, p.Messages("fieldbridge/g/data/drive/"+path))
 			return len(got) >= len(values)
 		})
 		if !slices.Equal(got, values) {
 			p.t.Errorf("%s was published as %v, and decoded as %v", path, got, values)
 		}
 	}
-}
-
-func (p *canPlant) goodValues(path string) (values []json.Number) {
-	for _, m := range p.Messages("fieldbridge/g/data/drive/" + path) {
-		var sample struct {
-			Value   json.Number
-			Quality string
-		}
-		if json.Unmarshal(m.Payload, &sample) == nil && sample.Quality == "good" {
-			values = append(values, sample.Value)
-		}
-	}
-	return values
 }
 
 func canProgram(t *testing.T, name string, args ...string) {

@@ -30,7 +30,7 @@ type chaosLink struct {
 
 func newChaosLink(tb testing.TB, broker string) *chaosLink {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	spoolCheck(tb, err)
+	must(tb, err)
 	l := &chaosLink{address: listener.Addr().String(), open: map[net.Conn]bool{}}
 	tb.Cleanup(func() { listener.Close(); l.set(chaosCut) })
 	go func() {

@@ -79,7 +79,7 @@ func (c *chaos) pass(d time.Duration) {
 
 func (c *chaos) killUplink() {
 	lines := func() int { return c.gateway.CountLog("uplink connected") + c.gateway.CountLog("uplink is down") }
-	spoolCheck(c.t, syscall.Kill(c.gateway.Child("uplink"), syscall.SIGKILL))
+	must(c.t, syscall.Kill(c.gateway.Child("uplink"), syscall.SIGKILL))
 	// Samples reach a disk only while there is an uplink process.
 	before := lines()
 	testenv.Eventually(c.t, "a new uplink process", func() bool { return lines() > before })
@@ -195,19 +195,19 @@ func (c *chaos) audit(name string, a *spoolAudit) {
 func chaosReadStream(t *testing.T, client *nats.Conn, stream, subject string, m *spoolMill) *spoolAudit {
 	t.Helper()
 	js, err := jetstream.New(client)
-	spoolCheck(t, err)
+	must(t, err)
 	var consumer jetstream.Consumer
 	testenv.Eventually(t, "a consumer of "+stream, func() bool {
 		consumer, err = js.OrderedConsumer(t.Context(), stream, jetstream.OrderedConsumerConfig{FilterSubjects: []string{subject}})
 		return err == nil
 	})
 	messages, err := consumer.Messages()
-	spoolCheck(t, err)
+	must(t, err)
 	defer messages.Stop()
 	a := newSpoolAudit(t)
 	for !a.current(m) {
 		message, err := messages.Next(jetstream.NextMaxWait(testenv.Patience))
-		spoolCheck(t, err)
+		must(t, err)
 		a.add(message.Subject(), message.Data())
 	}
 	return a

@@ -38,15 +38,6 @@ func projectFiles(t *testing.T, suffix string) (names []string) {
 	return names
 }
 
-func projectText(t *testing.T, name string) string {
-	t.Helper()
-	text, err := os.ReadFile(filepath.Join(gatewaytest.Root(), name))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return string(text)
-}
-
 func hasTopKey(text, key string) bool { return strings.Contains("\n"+text, "\n"+key+":") }
 
 var (

@@ -22,22 +22,16 @@ var fleetNames = []string{"line1", "line2", "line3"}
 
 func fleetPassword(user string) string { return "secret-of-" + user }
 
-func fleetFile(t *testing.T, name string) string {
-	text, err := os.ReadFile(filepath.Join(gatewaytest.Root(), "deploy/fleet", name))
-	spoolCheck(t, err)
-	return string(text)
-}
-
 // fleetStart starts the gateways from one of the uplink.yaml files, and returns their mills.
 func fleetStart(t *testing.T, kind, url, ca string) (mills []*spoolMill) {
 	for _, name := range fleetNames {
 		folder := gatewaytest.Folder(t)
 		mill := newSpoolMill(t, folder)
-		spoolCheck(t, os.Symlink(ca, filepath.Join(folder, "fleet-ca.pem")))
+		must(t, os.Symlink(ca, filepath.Join(folder, "fleet-ca.pem")))
 		t.Setenv("GATEWAY", name)
 		t.Setenv("FLEET_URL", url)
 		t.Setenv("FLEET_PASSWORD", fleetPassword(name))
-		gatewaytest.Gateway(t, gatewaytest.WriteFile(t, folder, "plant.yaml", fleetFile(t, kind+"/uplink.yaml")+mill.buses())).AwaitLog(1, "uplink connected")
+		gatewaytest.Gateway(t, gatewaytest.WriteFile(t, folder, "plant.yaml", projectText(t, "deploy/fleet/"+kind+"/uplink.yaml")+mill.buses())).AwaitLog(1, "uplink connected")
 		mills = append(mills, mill)
 	}
 	return mills
@@ -69,7 +63,7 @@ func newFleetCluster(t *testing.T) *fleetCluster {
 	var urls []string
 	for name := range c.routes {
 		c.become(name)
-		c.nodes[name] = testenv.NATS(t, fleetFile(t, "nats/node.conf"))
+		c.nodes[name] = testenv.NATS(t, projectText(t, "deploy/fleet/nats/node.conf"))
 		urls = append(urls, "tls://"+c.nodes[name].Address)
 	}
 	c.url, c.ca = strings.Join(urls, ","), authority.File
@@ -87,7 +81,7 @@ func (c *fleetCluster) connect(user string, options ...nats.Option) *nats.Conn {
 	options = append(options, nats.UserInfo(user, fleetPassword(user)), nats.RootCAs(c.ca), nats.Timeout(testenv.Patience),
 		nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond))
 	client, err := nats.Connect(c.url, options...)
-	spoolCheck(c.t, err)
+	must(c.t, err)
 	c.t.Cleanup(client.Close)
 	return client
 }
@@ -116,7 +110,7 @@ func (c *fleetCluster) await(operator *nats.Conn, what, verb, body string, done 
 func TestFleetLosesNothingWhileANodeIsKilled(t *testing.T) {
 	c := newFleetCluster(t)
 	operator := c.connect("operator", nats.CustomInboxPrefix("_OPERATOR"))
-	s := c.await(operator, "the stream", "CREATE", fleetFile(t, "nats/stream.json"), func(fleetStream) bool { return true })
+	s := c.await(operator, "the stream", "CREATE", projectText(t, "deploy/fleet/nats/stream.json"), func(fleetStream) bool { return true })
 	mills := fleetStart(t, "nats", c.url, c.ca)
 	var stops []func()
 	for _, mill := range mills {
@@ -149,7 +143,7 @@ func TestFleetLosesNothingWhileANodeIsKilled(t *testing.T) {
 	}
 	line1 := c.connect("line1", nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
 	for _, subject := range []string{"fieldbridge.line2.data.mill.v0", "fieldbridge.line2.set.mill.v0", "$JS.API.STREAM.PURGE.fleet"} {
-		spoolCheck(t, errors.Join(line1.Publish(subject, nil), line1.FlushTimeout(testenv.Patience)))
+		must(t, errors.Join(line1.Publish(subject, nil), line1.FlushTimeout(testenv.Patience)))
 		if err := line1.LastError(); !errors.Is(err, nats.ErrPermissionViolation) || !strings.Contains(err.Error(), subject) {
 			t.Errorf("line1 may publish to %s", subject)
 		}
@@ -160,15 +154,15 @@ func TestFleetOnMosquittoKeepsEachGatewayToItsTopics(t *testing.T) {
 	folder, address := t.TempDir(), testenv.FreeAddress(t)
 	authority := testenv.NewAuthority(t)
 	cert, key := authority.Issue("127.0.0.1", time.Hour)
-	gatewaytest.WriteFile(t, folder, "fleet.acl", fleetFile(t, "mosquitto/fleet.acl"))
+	gatewaytest.WriteFile(t, folder, "fleet.acl", projectText(t, "deploy/fleet/mosquitto/fleet.acl"))
 	passwords := gatewaytest.WriteFile(t, folder, "fleet.passwords", "")
 	for _, user := range append(fleetNames, "line4", "historian", "operator") {
-		spoolCheck(t, exec.Command(testenv.Program(t, "mosquitto_passwd"), "-b", passwords, user, fleetPassword(user)).Run())
+		must(t, exec.Command(testenv.Program(t, "mosquitto_passwd"), "-b", passwords, user, fleetPassword(user)).Run())
 	}
 	host, port, _ := net.SplitHostPort(address)
 	here := strings.NewReplacer("/etc/mosquitto/certs/fleet.pem", cert, "/etc/mosquitto/certs/fleet.key", key,
 		"/etc/mosquitto", folder, "listener 8883", "listener "+port+" "+host)
-	broker := testenv.Mosquitto(t, here.Replace(fleetFile(t, "mosquitto/fleet.conf")))
+	broker := testenv.Mosquitto(t, here.Replace(projectText(t, "deploy/fleet/mosquitto/fleet.conf")))
 	as := func(user string, filters ...string) *testenv.Client {
 		return testenv.Subscribe(t, "mqtt://"+user+":"+fleetPassword(user)+"@"+broker.Address, filters...)
 	}

@@ -16,11 +16,7 @@ import (
 // hybridExample copies the example into a folder of its own, with each old text replaced by the new one after it.
 func hybridExample(t *testing.T, changes ...string) string {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join(gatewaytest.Root(), "examples", "hybrid-can.yaml"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return gatewaytest.Config(t, "%s", strings.NewReplacer(changes...).Replace(string(text)))
+	return gatewaytest.Config(t, "%s", strings.NewReplacer(changes...).Replace(projectText(t, "examples/hybrid-can.yaml")))
 }
 
 func TestHybridCheckShowsDrawsAndExportsTheSchedule(t *testing.T) {

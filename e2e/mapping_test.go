@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"encoding/json"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -22,33 +21,16 @@ func mappingDecoded(t *testing.T) map[string][]json.Number {
 	if want := "1080 frames decoded, 60 with unknown ids, 0 bad lines\nunknown ids: 701 (60)\n"; status != 0 || log != want {
 		t.Fatalf("status %d: %s", status, log)
 	}
-	values := map[string][]json.Number{}
-	for line := range strings.Lines(output) {
-		var frame struct {
-			Message string
-			Signals map[string]json.Number
-		}
-		if err := json.Unmarshal([]byte(line), &frame); err != nil {
-			t.Fatal(err)
-		}
-		for signal, value := range frame.Signals {
-			values[frame.Message+"/"+signal] = append(values[frame.Message+"/"+signal], value)
-		}
-	}
-	return values
+	return decodedSignals(t, output)
 }
 
 func TestReplayExamplePublishesWhatDecodePrints(t *testing.T) {
-	example, err := os.ReadFile(mappingExample("plant.yaml"))
-	if err != nil {
-		t.Fatal(err)
-	}
 	broker := testenv.NATS(t)
 	client := testenv.Subscribe(t, broker.URL, "fieldbridge/airroom/data/#")
 	gatewaytest.Gateway(t, gatewaytest.Config(t, "%s\nuplinks: [{name: site, url: %q}]\n", strings.NewReplacer(
 		"loop: true", "speed: 100", "compressor.log", mappingExample("compressor.log"),
 		"dbc: compressor.dbc", "publish: always\n        dbc: "+mappingExample("compressor.dbc"), "deadband: 5", "unit: rpm",
-	).Replace(string(example)), broker.URL))
+	).Replace(projectText(t, "examples/replay/plant.yaml")), broker.URL))
 
 	for path, want := range mappingDecoded(t) {
 		if path == "Motor/Counter" || path == "Temperatures/Sensor" {
@@ -56,7 +38,7 @@ func TestReplayExamplePublishesWhatDecodePrints(t *testing.T) {
 		}
 		var got []json.Number
 		testenv.Eventually(t, "every value of "+path, func() bool {
-			got = mappingGoodValues(t, client.Messages("fieldbridge/airroom/data/compressor/"+path))
+			got = goodValues(t, client.Messages("fieldbridge/airroom/data/compressor/"+path))
 			return len(got) >= len(want)
 		})
 		for i := range want {
@@ -66,25 +48,6 @@ func TestReplayExamplePublishesWhatDecodePrints(t *testing.T) {
 		}
 	}
 	client.AwaitText("fieldbridge/airroom/data/compressor/Air/State", `"value":2,"text":"Loaded"`)
-}
-
-func mappingGoodValues(t *testing.T, messages []testenv.Message) (values []json.Number) {
-	t.Helper()
-	last := 0
-	for _, message := range messages {
-		var sample struct {
-			Value   json.Number
-			Quality string
-			Seq     int
-		}
-		if err := json.Unmarshal(message.Payload, &sample); err != nil {
-			t.Fatal(err)
-		}
-		if sample.Quality == "good" && sample.Seq > last {
-			values, last = append(values, sample.Value), sample.Seq
-		}
-	}
-	return values
 }
 
 func TestBadFilesExitWithStatus2(t *testing.T) {

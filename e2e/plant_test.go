@@ -20,14 +20,6 @@ type published struct {
 	Seq                   uint64
 }
 
-func decodeAs[T any](t *testing.T, payload []byte) (document T) {
-	t.Helper()
-	if err := json.Unmarshal(payload, &document); err != nil {
-		t.Fatalf("%s: %v", payload, err)
-	}
-	return document
-}
-
 // awaitLatest waits until the newest message on a topic holds text, and returns it.
 func awaitLatest(t *testing.T, client *testenv.Client, topic, text string) published {
 	t.Helper()

@@ -34,7 +34,7 @@ type spoolMill struct {
 func newSpoolMill(tb testing.TB, folder string) *spoolMill {
 	m := &spoolMill{tb: tb, path: filepath.Join(folder, "can")}
 	listener, err := net.Listen("unixpacket", m.path)
-	spoolCheck(tb, err)
+	must(tb, err)
 	tb.Cleanup(func() { listener.Close() })
 	go func() {
 		for {
@@ -48,13 +48,6 @@ func newSpoolMill(tb testing.TB, folder string) *spoolMill {
 		}
 	}()
 	return m
-}
-
-func spoolCheck(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
 }
 
 // buses returns the part of a configuration that describes the mill.
@@ -101,10 +94,10 @@ func (m *spoolMill) awaitRead() {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
 	raw, err := m.conn.(*net.UnixConn).SyscallConn()
-	spoolCheck(m.tb, err)
+	must(m.tb, err)
 	testenv.Eventually(m.tb, "the frames to be read", func() bool {
 		var unread int
-		spoolCheck(m.tb, raw.Control(func(fd uintptr) { unread, err = unix.IoctlGetInt(int(fd), unix.SIOCOUTQ) }))
+		must(m.tb, raw.Control(func(fd uintptr) { unread, err = unix.IoctlGetInt(int(fd), unix.SIOCOUTQ) }))
 		return err == nil && unread == 0
 	})
 }
@@ -161,7 +154,7 @@ func (a *spoolAudit) add(topic string, payload []byte) {
 		Boot    string
 		Samples []spoolSample
 	}
-	spoolCheck(a.tb, json.Unmarshal(payload, &message))
+	must(a.tb, json.Unmarshal(payload, &message))
 	if _, path, single := strings.Cut(strings.ReplaceAll(topic, ".", "/"), "/data/"); single {
 		message.Name = path
 		message.Samples = []spoolSample{message.spoolSample}
@@ -245,6 +238,6 @@ func spoolProcFigure(tb testing.TB, pid int, file, key string) (figure int) {
 	}
 	_, rest, _ := strings.Cut(string(text), "\n"+key+":")
 	_, err = fmt.Sscan(rest, &figure)
-	spoolCheck(tb, err)
+	must(tb, err)
 	return figure
 }

@@ -66,7 +66,7 @@ func spoolAwait(t *testing.T, client *testenv.Client, what string, done func(spo
 	testenv.Eventually(t, what, func() bool {
 		all := client.Await(topic, old+1)
 		status.Uplinks = nil
-		spoolCheck(t, json.Unmarshal(all[len(all)-1].Payload, &status))
+		must(t, json.Unmarshal(all[len(all)-1].Payload, &status))
 		return len(status.Uplinks) > 0 && done(status.Uplinks[0])
 	})
 	return status.Uplinks[0]
@@ -99,7 +99,7 @@ func TestSpoolOutlastsAnOutageAndKills(t *testing.T) {
 
 	uplink := gateway.Child("uplink")
 	p.send(500)
-	spoolCheck(t, syscall.Kill(uplink, syscall.SIGKILL))
+	must(t, syscall.Kill(uplink, syscall.SIGKILL))
 	p.send(500)
 	spoolFollow(t, near, "+/+/batch", p.spoolMill).wantAll("after a kill of the uplink process", p.spoolMill, nil)
 	spoolAwait(t, near, "the new process to spool", func(h spoolHealth) bool { return h.Backlog >= 4000 && spoolEnd(p.spool) >= h.Backlog })
@@ -119,9 +119,9 @@ func TestSpoolIsDeliveredUnderTheNextConfiguration(t *testing.T) {
 	p.send(500)
 	p.awaitRead()
 	text, err := os.ReadFile(p.config)
-	spoolCheck(t, err)
+	must(t, err)
 	changed := strings.NewReplacer("name: mill", "name: lathe", "', format: batch}", "', format: json}").Replace(string(text))
-	spoolCheck(t, os.WriteFile(p.config, []byte(changed), 0o600))
+	must(t, os.WriteFile(p.config, []byte(changed), 0o600))
 	gateway.Signal(syscall.SIGHUP)
 	gateway.AwaitLog(2, "cloud", "uplink is down")
 	cloud.Start()
@@ -135,9 +135,9 @@ func TestSpoolDamageCostsOnlyTheDamagedPart(t *testing.T) {
 	gateway.Stop()
 	paths, _ := filepath.Glob(filepath.Join(p.spool, "*.spool"))
 	content, err := os.ReadFile(paths[0])
-	spoolCheck(t, err)
+	must(t, err)
 	copy(content[len(content)/2:], "not what was written")
-	spoolCheck(t, os.WriteFile(paths[0], content, 0o600))
+	must(t, os.WriteFile(paths[0], content, 0o600))
 
 	cloud.Start()
 	gateway = gatewaytest.Gateway(t, p.config)
@@ -155,11 +155,11 @@ func TestSpoolAtItsLimitDropsTheOldest(t *testing.T) {
 		t.Run(limit, func(t *testing.T) {
 			p, cloud, far, near := spoolBrokers(t, map[string]string{"cap": "format: batch, spool: {max_size: 1MB}", "disk": "format: batch"}[limit])
 			if limit == "disk" {
-				spoolCheck(t, os.MkdirAll(p.spool, 0o700))
+				must(t, os.MkdirAll(p.spool, 0o700))
 				if syscall.Mount("tmpfs", p.spool, "tmpfs", 0, "size=1m") != nil {
 					testenv.Missing(t, "the right to mount a tmpfs")
 				}
-				t.Cleanup(func() { spoolCheck(t, syscall.Unmount(p.spool, syscall.MNT_DETACH)) })
+				t.Cleanup(func() { must(t, syscall.Unmount(p.spool, syscall.MNT_DETACH)) })
 			}
 			gatewaytest.Gateway(t, p.config)
 			for range 8 { // in steps, so that a busy machine cannot overflow the ring

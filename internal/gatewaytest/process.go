@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -26,25 +25,8 @@ type Process struct {
 
 	tb       testing.TB
 	cmd      *exec.Cmd
-	out, log lockedBuffer
+	out, log testenv.Buffer
 	exited   chan struct{}
-}
-
-type lockedBuffer struct {
-	mutex sync.Mutex
-	text  strings.Builder
-}
-
-func (b *lockedBuffer) Write(p []byte) (int, error) {
-	b.mutex.Lock()
-	defer b.mutex.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *lockedBuffer) String() string {
-	b.mutex.Lock()
-	defer b.mutex.Unlock()
-	return b.text.String()
 }
 
 // Start starts fieldbridge with arguments.

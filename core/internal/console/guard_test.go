@@ -58,7 +58,7 @@ func TestACommandNeedsTheTokenAndTheConsolesOwnOrigin(t *testing.T) {
 	if bus.Commands.Head() != 0 {
 		t.Fatal("a refused command reached the bus")
 	}
-	testenv.Eventually(t, "the refusals in the log", func() bool { return r.countLog(`"status":"rejected"`) == 10 })
+	testenv.Eventually(t, "the refusals in the log", func() bool { return r.logged.Count(`"status":"rejected"`) == 10 })
 
 	for outcome, code := range map[core.Outcome]int{core.OK: 200, core.Rejected: 422, core.Failed: 502, core.Timeout: 504} {
 		var device sync.WaitGroup
@@ -76,7 +76,7 @@ func TestACommandNeedsTheTokenAndTheConsolesOwnOrigin(t *testing.T) {
 		r.expect(code, outcome.String(), setValve, "1", auth, bearer, "Origin", r.url)
 		device.Wait()
 	}
-	if r.countLog(token) > 0 {
+	if r.logged.Count(token) > 0 {
 		t.Error("the token is in the log")
 	}
 }
@@ -143,8 +143,8 @@ func TestAPortInUseIsLoggedOnceAndThenTakenOrAvoided(t *testing.T) {
 	_ = owner.Close()
 	testenv.Eventually(t, "the port", chosen.findURL)
 	chosen.expect(200, "online", "GET /api/status", "")
-	if chosen.url != "http://"+owner.Addr().String() || chosen.countLog("in use") != 1 || unset.countLog("in use") != 1 {
-		t.Errorf("at %s, with %d and %d complaints", chosen.url, chosen.countLog("in use"), unset.countLog("in use"))
+	if chosen.url != "http://"+owner.Addr().String() || chosen.logged.Count("in use") != 1 || unset.logged.Count("in use") != 1 {
+		t.Errorf("at %s, with %d and %d complaints", chosen.url, chosen.logged.Count("in use"), unset.logged.Count("in use"))
 	}
 
 	before := unset.url

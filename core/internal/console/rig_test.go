@@ -41,21 +41,7 @@ type rig struct {
 	url     string
 	stalled atomic.Bool
 	seq     map[int]uint64
-
-	logMutex sync.Mutex
-	logged   strings.Builder
-}
-
-func (r *rig) Write(line []byte) (int, error) {
-	r.logMutex.Lock()
-	defer r.logMutex.Unlock()
-	return r.logged.Write(line)
-}
-
-func (r *rig) countLog(text string) int {
-	r.logMutex.Lock()
-	defer r.logMutex.Unlock()
-	return strings.Count(r.logged.String(), text)
+	logged  testenv.Buffer
 }
 
 func newRig(t *testing.T, settings core.Console) *rig {
@@ -67,7 +53,7 @@ func startRig(t *testing.T, settings core.Console) *rig {
 	r := &rig{t: t, seq: map[int]uint64{}}
 	r.config, r.region = testplant.New(t, devices)
 	r.config.Console = &settings
-	log := zerolog.New(r)
+	log := zerolog.New(&r.logged)
 	view := station.New(r.config, r.region, log)
 	var running sync.WaitGroup
 	running.Go(func() { view.Run(t.Context()) })

@@ -37,8 +37,8 @@ func TestOutageCostsNothingAndShows(t *testing.T) {
 	if left, _ := os.ReadDir(target.Dir); len(left) > 0 || h.Delivered != p.total() || h.Dropped > 0 || h.BacklogAge > 0 || b.replayed != 60_000 {
 		t.Errorf("afterwards: %+v, %d replayed, files %v", h, b.replayed, left)
 	}
-	if lines := p.log.count("\n"); lines != 2 || !b.session.closed.Load() {
-		t.Errorf("the session is open, or the log is not one line each way:\n%s", &p.log.text)
+	if lines := p.log.Count("\n"); lines != 2 || !b.session.closed.Load() {
+		t.Errorf("the session is open, or the log is not one line each way:\n%s", &p.log)
 	}
 }
 
@@ -66,8 +66,8 @@ func TestStopSpoolsWhatASilentBrokerHasNotConfirmed(t *testing.T) {
 	p.produce(5000)
 	b.await("a send", func() bool { return b.offered > 0 })
 	d.stop(10 * time.Millisecond)
-	if p.bus.Samples.Released() != p.bus.Samples.Head() || p.log.count(`"samples":5000`) != 1 || !b.session.closed.Load() {
-		t.Errorf("the stop left things undone:\n%s", &p.log.text)
+	if p.bus.Samples.Released() != p.bus.Samples.Head() || p.log.Count(`"samples":5000`) != 1 || !b.session.closed.Load() {
+		t.Errorf("the stop left things undone:\n%s", &p.log)
 	}
 	p.start(openSpool, target)
 	b.set(false, false).wantAll(p)
@@ -105,7 +105,7 @@ func TestCapKeepsTheValueThatNeverChanges(t *testing.T) {
 			if h := d.await("the end", drained); h.Dropped != missing || h.Delivered+h.Dropped != p.total() {
 				t.Errorf("%d of %d are missing: %+v", missing, p.total(), h)
 			}
-			testenv.Eventually(t, "a warning", func() bool { return p.log.count("dropped samples") == 1 })
+			testenv.Eventually(t, "a warning", func() bool { return p.log.Count("dropped samples") == 1 })
 		})
 	}
 }

@@ -89,14 +89,14 @@ func TestLongBatchIsSpooledWithinTheSecond(t *testing.T) {
 
 func TestOutageLogsEachTellingCauseOnce(t *testing.T) {
 	var o outage
-	var log logBuffer
+	var log testenv.Buffer
 	o.note(io.EOF, zerolog.New(&log))
 	for i := range 20 {
 		o.note(syscall.ECONNREFUSED, zerolog.New(&log))
 		o.note(fmt.Errorf("port %d: wrong password", i), zerolog.New(&log))
 	}
-	if log.count("\n") != 2 || log.count("EOF") != 1 || log.count("wrong password") != 1 {
-		t.Error(log.text.String())
+	if log.Count("\n") != 2 || log.Count("EOF") != 1 || log.Count("wrong password") != 1 {
+		t.Error(log.String())
 	}
 }
 

@@ -1,11 +1,9 @@
 package delivery
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -29,7 +27,7 @@ type plant struct {
 	Source
 	bus  *shm.Bus
 	seqs []uint64
-	log  logBuffer
+	log  testenv.Buffer
 }
 
 func newPlant(tb testing.TB, variables int, buffer core.ByteSize) *plant {
@@ -119,23 +117,6 @@ func (r *running) await(what string, done func(uplink.Health) bool) (h uplink.He
 	r.tb.Helper()
 	testenv.Eventually(r.tb, what, func() bool { h = r.Health()[0]; return done(h) })
 	return h
-}
-
-type logBuffer struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (b *logBuffer) Write(line []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(line)
-}
-
-func (b *logBuffer) count(text string) int {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return strings.Count(b.text.String(), text)
 }
 
 // A broker audits what it is sent.

@@ -38,7 +38,7 @@ type Gateway struct {
 	requests []uplink.Request
 	latest   map[string]sample.Sample
 	lost     map[string]string
-	log      bytes.Buffer
+	log      testenv.Buffer
 }
 
 // Current returns what Set was given.
@@ -125,20 +125,10 @@ func (g *Gateway) AwaitRequests(tb testing.TB, count int) []uplink.Request {
 }
 
 // Logger returns a logger that writes to Log.
-func (g *Gateway) Logger() zerolog.Logger { return zerolog.New(g) }
-
-func (g *Gateway) Write(line []byte) (int, error) {
-	g.mutex.Lock()
-	defer g.mutex.Unlock()
-	return g.log.Write(line)
-}
+func (g *Gateway) Logger() zerolog.Logger { return zerolog.New(&g.log) }
 
 // Log returns what was logged.
-func (g *Gateway) Log() string {
-	g.mutex.Lock()
-	defer g.mutex.Unlock()
-	return g.log.String()
-}
+func (g *Gateway) Log() string { return g.log.String() }
 
 // Time is the acquisition time of the samples that Samples makes.
 var Time = time.Date(2026, 12, 20, 10, 0, 0, 0, time.UTC)
