@@ -47,6 +47,9 @@ func Publish(v *core.Variable, raw core.Value) (core.Value, error) {
 		text, err := v.Codec.ToJSON(raw.Data)
 		return core.Value{Kind: core.KindJSON, Data: text}, err
 	}
+	if raw.Kind <= core.KindUint && !v.Scaled() {
+		return raw, nil
+	}
 	value := v.Published(raw)
 	if math.IsInf(value.Float(), 0) || math.IsNaN(value.Float()) {
 		return core.Value{}, errOverflow

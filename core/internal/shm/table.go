@@ -35,6 +35,13 @@ func (c *slotCopy) word(i int) *atomic.Uint64 {
 	return &c.far[i-len(c.near)]
 }
 
+// set spares a word that is right already, since a store costs twenty loads.
+func (c *slotCopy) set(i int, value uint64) {
+	if word := c.word(i); word.Load() != value {
+		word.Store(value)
+	}
+}
+
 // table carves slots, each with room for so many bytes of data, and for a reason.
 func (c *carver) table(slots int, slot func(id int) (room int, present bool)) Table {
 	t := Table{starts: make([]uint32, slots+1)}
@@ -85,11 +92,9 @@ func (t Table) put(e *Entry, buffer []byte, size int) {
 	e.Encode(buffer[:size])
 	version := t.Version(e.ID) + 1
 	next := t.copyOf(e.ID, version)
-	if next.word(0).Load() != uint64(size) {
-		next.word(0).Store(uint64(size))
-	}
+	next.set(0, uint64(size))
 	for i := range wordsIn(size) {
-		next.word(1 + i).Store(binary.LittleEndian.Uint64(buffer[8*i:]))
+		next.set(1+i, binary.LittleEndian.Uint64(buffer[8*i:]))
 	}
 	t.words[t.starts[e.ID]].Store(version)
 }

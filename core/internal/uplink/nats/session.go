@@ -19,11 +19,20 @@ type session struct {
 	// excused are the subjects that are given up.
 	excused map[string]bool
 
+	// ready is the messages of one Send, and payloads their memory.
+	ready    []message
+	payloads []byte
+
 	sends   atomic.Uint64
 	flushed uint64 // the sends that a ping has confirmed; only receipts use it
 
 	statusMutex sync.Mutex
 	leaving     bool // no "online" may follow the "offline"
+}
+
+type message struct {
+	subject string
+	payload []byte
 }
 
 // Dialer returns the dialer of an uplink to a NATS server.
@@ -103,11 +112,18 @@ func (s *session) Send(ctx context.Context, samples []sample.Sample) (receipt up
 
 // sendPlain publishes without JetStream, so that only a later ping can confirm.
 func (s *session) sendPlain(samples []sample.Sample) (wait func(context.Context) error, err error) {
-	err = s.encoder.Encode(samples, func(subject string, payload []byte, _ *sample.Sample) error {
-		return s.publish(subject, payload)
+	// The client writes whenever it finds a gap between two messages, so all are made first.
+	s.ready, s.payloads = s.ready[:0], s.payloads[:0]
+	_ = s.encoder.Encode(samples, func(subject string, payload []byte, _ *sample.Sample) error {
+		s.payloads = append(s.payloads, payload...)
+		s.ready = append(s.ready, message{subject, s.payloads[len(s.payloads)-len(payload):]})
+		return nil
 	})
-	if err != nil {
-		return nil, err
+	s.count(s.payloads)
+	for _, m := range s.ready {
+		if err := s.client.Publish(m.subject, m.payload); err != nil {
+			return nil, s.fail(err)
+		}
 	}
 	number := s.sends.Add(1)
 	return func(ctx context.Context) error {
