@@ -40,7 +40,7 @@ func TestKeptCodeIsFound(t *testing.T) {
 
 func TestHeadroomFollowsTheGarbage(t *testing.T) {
 	const live = 12 << 20
-	for garbage, want := range map[uint64]int{0: 10, 3 << 20: 10, 18 << 20: 55, 1 << 40: 100} {
+	for garbage, want := range map[uint64]int{0: 5, 3 << 20: 15, 18 << 20: 80, 1 << 40: 100} {
 		if got := headroom(garbage, live); got != want {
 			t.Errorf("%d bytes a second give %d%%, want %d%%", garbage, got, want)
 		}

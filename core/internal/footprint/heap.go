@@ -31,7 +31,7 @@ func Keep(ctx context.Context) {
 }
 
 // pace sets the collector's headroom. Go lets a heap double, which is mostly waste
-// when the heap is a large configuration. Here the headroom is about a third of a second's
+// when the heap is a large configuration. Here the headroom is about half a second's
 // garbage, and Go's own is the most.
 func pace(ctx context.Context) {
 	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
@@ -55,9 +55,9 @@ func pace(ctx context.Context) {
 
 // headroom returns a percentage of the live heap. It goes in steps, since each change stops the world.
 func headroom(garbageEachSecond, live uint64) int {
-	const step, least, most = 5, 10, 100
+	const step, most = 5, 100
 	if live < 6<<20 {
 		return most // there is little to save
 	}
-	return int(min(max((garbageEachSecond/3*100/live/step+1)*step, least), most))
+	return int(min((garbageEachSecond/2*100/live/step+1)*step, most))
 }

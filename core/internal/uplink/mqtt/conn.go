@@ -79,6 +79,9 @@ func (f *Flight) Publish(ctx context.Context, topic string, retain bool, payload
 	f.weight = weight
 	c.largestSent.Raise(int64(f.largest))
 	c.heaviest.Raise(int64(weight))
+	if len(payload) >= parcelSize {
+		payload = c.socket.deposit(payload)
+	}
 	f.tokens = append(f.tokens, c.paho.Publish(topic, f.qos, retain, payload))
 	return nil
 }

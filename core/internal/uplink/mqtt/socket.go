@@ -48,6 +48,7 @@ type socket struct {
 
 	mutex   sync.Mutex
 	pending []byte
+	parcels parcels
 	corked  bool
 	pings   uint64
 	pongs   uint64
@@ -61,7 +62,7 @@ type socket struct {
 func newSocket(conn net.Conn, life *carrier.Life, explain func(error) error) *socket {
 	s := &socket{
 		Conn: conn, life: life, explain: explain, reader: bufio.NewReaderSize(conn, 16<<10),
-		flush: make(chan struct{}, 1), closed: make(chan struct{}),
+		parcels: parcels{}, flush: make(chan struct{}, 1), closed: make(chan struct{}),
 	}
 	life.Go(s.writeOut)
 	life.Go(func(ctx context.Context) error {
@@ -84,7 +85,7 @@ func (s *socket) queue(packet []byte) {
 	if packet[0] == pingRequest[0] {
 		s.pings++
 	}
-	s.pending = append(s.pending, packet...)
+	s.pending = s.parcels.appendPacket(s.pending, packet)
 	if !s.corked || len(s.pending) >= flushSize {
 		s.wake()
 	}
