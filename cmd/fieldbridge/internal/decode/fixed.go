@@ -2,8 +2,9 @@ package decode
 
 import (
 	"cmp"
+	"encoding/binary"
 	"math"
-	"slices"
+	"math/bits"
 	"strconv"
 	"strings"
 
@@ -13,9 +14,9 @@ import (
 // A fixedPoint prints an integer signal whose scale and offset are short decimals, as
 // most are, with no float in between. It gives the text of core.Variable.Published.
 type fixedPoint struct {
-	factor, addend int64 // in units of the last decimal
-	decimals       int
-	limit          int64 // the size of raw values that it cannot print; 0 for all
+	factor, addend int64  // in units of the last decimal
+	unit, toEighth uint64 // how many of those make 1, and how many of the eighth decimal make one
+	limit          int64  // the size of raw values that it cannot print; 0 for all
 }
 
 func newFixedPoint(v *core.Variable) fixedPoint {
@@ -30,7 +31,10 @@ func newFixedPoint(v *core.Variable) fixedPoint {
 	if kind := v.Type.Kind(); kind != core.KindInt && kind != core.KindUint || decimals > mostDecimals || !(limit >= 1) {
 		return fixedPoint{}
 	}
-	return fixedPoint{factor: int64(factor), addend: int64(addend), decimals: decimals, limit: int64(limit)}
+	return fixedPoint{
+		factor: int64(factor), addend: int64(addend), limit: int64(limit),
+		unit: uint64(math.Pow10(decimals)), toEighth: uint64(math.Pow10(8 - decimals)),
+	}
 }
 
 func decimalsOf(number float64) int {
@@ -42,31 +46,38 @@ func (f *fixedPoint) takes(raw *core.Value) bool {
 	return raw.Bits < uint64(f.limit) || raw.Kind == core.KindInt && -raw.Bits < uint64(f.limit)
 }
 
-// append adds the value and a comma.
+// append adds the value and a comma. Its length is worked out and not looped over,
+// since the processor would guess wrong at each change in the number of digits.
 func (f *fixedPoint) append(b []byte, raw int64) []byte {
 	number := raw*f.factor + f.addend
-	rest, decimals := uint64(max(number, -number)), f.decimals
-	for ; decimals > 0 && rest%10 == 0; decimals-- {
-		rest /= 10
+	whole, fraction := uint64(max(number, -number)), uint64(0)
+	if f.unit > 1 {
+		whole, fraction = whole/f.unit, whole%f.unit
 	}
-	// The text is written backwards from the middle, so that a copy of one fixed size will do.
-	const longest = 32
-	var text [2 * longest]byte
-	at := longest - 1
-	text[at] = ','
-	for ; decimals >= 0 || rest > 0; decimals-- {
-		at--
-		text[at], rest = '0'+byte(rest%10), rest/10
-		if decimals == 1 {
-			at--
-			text[at] = '.'
-		}
+	b = append(b, '-')[:len(b)+int(uint64(number)>>63)]
+	if whole < 1e8 {
+		digits := eightDigits(whole)
+		zeros := bits.TrailingZeros64(digits|1<<56) / 8
+		b = binary.LittleEndian.AppendUint64(b, digits>>(8*zeros)|asText)[:len(b)+8-zeros]
+	} else {
+		b = strconv.AppendUint(b, whole, 10)
 	}
-	if number < 0 {
-		at--
-		text[at] = '-'
+	if fraction != 0 {
+		digits := eightDigits(fraction * f.toEighth)
+		b = append(b, '.')
+		b = binary.LittleEndian.AppendUint64(b, digits|asText)[:len(b)+8-bits.LeadingZeros64(digits)/8]
 	}
-	b = slices.Grow(b, longest)
-	*(*[longest]byte)(b[len(b):][:longest]) = [longest]byte(text[at:])
-	return b[:len(b)+longest-at]
+	return append(b, ',')
+}
+
+const asText = '0' * 0x0101010101010101
+
+// eightDigits returns the decimal digits of a number below 10⁸, one to a byte, with the first lowest.
+func eightDigits(number uint64) uint64 {
+	// The parts are split side by side: the whole into fours, fours into pairs, and pairs into digits.
+	fours := number/10000 | number%10000<<32
+	hundreds := fours * 5243 >> 19 & 0x0000007F0000007F
+	pairs := hundreds | (fours-100*hundreds)<<16
+	tens := pairs * 103 >> 10 & 0x000F000F000F000F
+	return tens | (pairs-10*tens)<<8
 }

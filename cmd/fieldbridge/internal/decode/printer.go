@@ -52,8 +52,8 @@ type signal struct {
 	variable *core.Variable
 }
 
-// A memo is the text of one raw value that fixedPoint cannot print. Signals keep returning to the same few,
-// and looking one up costs a tenth of scaling and printing it.
+// A memo is the text of one raw value that fixedPoint cannot print. Signals keep
+// returning to the same few, and looking one up costs a tenth of scaling and printing it.
 type memo struct {
 	raw    uint64
 	length uint8
