@@ -1,7 +1,7 @@
 // Package decode turns a candump log into JSON lines, in constant memory.
 //
-// One goroutine parses the log into batches of frames, and the caller's decodes
-// and prints them. Neither allocates for a frame.
+// One goroutine parses the log into batches of frames, two decode and print them,
+// and the caller's writes them out in order. None allocates for a frame.
 package decode
 
 import (
@@ -24,18 +24,24 @@ type Job struct {
 	Out, Notes io.Writer
 }
 
+// Printing a line takes about three times as long as parsing it.
+const printers, batches = 2, 6
+
 var errInterrupted = errors.New("interrupted before the end of the log")
 
 // Run decodes the whole log. One that cannot be read, or has only bad lines, is a *core.FileError.
 func (job Job) Run(ctx context.Context) error {
-	printer, err := newPrinter(job.Messages, job.Out)
+	decoder, err := cansignal.NewDecoder(job.Messages)
 	if err != nil {
 		return err
 	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	notes, source := newNotes(job), startSource(ctx, job.Log)
-	defer notes.summarise(&printer.counts)
+	notes, source, total := newNotes(job), startSource(ctx, job.Log), newCounts()
+	for range printers {
+		go newPrinter(job.Messages, decoder.Clone()).run(source.unprinted)
+	}
+	defer notes.summarise(&total)
 	for {
 		var b *batch
 		select {
@@ -43,10 +49,13 @@ func (job Job) Run(ctx context.Context) error {
 		case <-ctx.Done():
 			return errInterrupted
 		}
-		if err := printer.print(b.records); err != nil {
-			return err
+		if <-b.printed; len(b.text) > 0 {
+			if _, err := job.Out.Write(b.text); err != nil {
+				return err
+			}
 		}
-		notes.take(b, printer.decoded)
+		total.take(&b.counts)
+		notes.take(b, total.decoded)
 		switch {
 		case b.err == nil:
 			source.empty <- b
@@ -54,7 +63,7 @@ func (job Job) Run(ctx context.Context) error {
 			return errInterrupted
 		case !errors.Is(b.err, io.EOF):
 			return job.refuse("cannot be read: " + userfile.Cause(b.err).Error())
-		case notes.badLines > 0 && printer.decoded+printer.unknown+printer.special == 0:
+		case notes.badLines > 0 && total.decoded+total.unknown+total.special == 0:
 			return job.refuse("no line is a frame as candump -L writes it")
 		default:
 			return nil
@@ -72,22 +81,30 @@ type batch struct {
 	bad     []canframe.LineError
 	read    int64 // bytes of the log so far
 	err     error // why this batch is the last
+
+	// A printer fills these in, and then says so on printed.
+	text    []byte
+	counts  counts
+	printed chan struct{}
 }
+
+func newBatch() *batch { return &batch{counts: newCounts(), printed: make(chan struct{}, 1)} }
 
 // A source parses a log into batches, which it gets back to fill again.
 type source struct {
-	log         io.Reader
-	read        int64
-	filling     *batch
-	full, empty chan *batch
-	stopped     <-chan struct{}
+	log     io.Reader
+	read    int64
+	filling *batch
+	// Each full batch is also sent on unprinted.
+	full, unprinted, empty chan *batch
+	stopped                <-chan struct{}
 }
 
 func startSource(ctx context.Context, log io.Reader) *source {
-	const batches = 4
-	s := &source{log: log, filling: &batch{}, full: make(chan *batch, batches), empty: make(chan *batch, batches), stopped: ctx.Done()}
+	s := &source{log: log, filling: newBatch(), stopped: ctx.Done()}
+	s.full, s.unprinted, s.empty = make(chan *batch, batches), make(chan *batch, batches), make(chan *batch, batches)
 	for range batches - 1 {
-		s.empty <- &batch{}
+		s.empty <- newBatch()
 	}
 	go s.parse()
 	return s
@@ -101,20 +118,26 @@ func (s *source) parse() {
 		} else if bad, ok := errors.AsType[*canframe.LineError](err); ok {
 			s.filling.bad = append(s.filling.bad, *bad)
 		} else {
-			s.filling.read, s.filling.err = s.read, err
-			s.full <- s.filling
+			s.filling.err = err
+			s.passOn()
+			close(s.unprinted)
 			return
 		}
 	}
+}
+
+func (s *source) passOn() {
+	s.filling.read = s.read
+	s.unprinted <- s.filling
+	s.full <- s.filling
 }
 
 // Read feeds the parser. It may wait for a live bus, so the lines so far are passed on first.
 func (s *source) Read(into []byte) (int, error) {
 	select {
 	case next := <-s.empty:
-		*next = batch{records: next.records[:0], bad: next.bad[:0]}
-		s.filling.read = s.read
-		s.full <- s.filling
+		next.records, next.bad = next.records[:0], next.bad[:0]
+		s.passOn()
 		s.filling = next
 	case <-s.stopped:
 		return 0, context.Canceled

@@ -1,7 +1,6 @@
 package decode
 
 import (
-	"io"
 	"math"
 	"strconv"
 
@@ -11,10 +10,9 @@ import (
 )
 
 const (
-	flushSize     = 64 << 10
 	maxUnknownIDs = 4096 // counted one by one; more would let memory grow with the log
 
-	// A memo is 32 bytes, so these are 32KB for a signal and 16MB for all.
+	// A memo is 32 bytes, so these are 32KB for a signal and 16MB for a printer.
 	memoBits = 10
 	maxMemos = 1 << 19
 )
@@ -24,11 +22,25 @@ type counts struct {
 	unknownIDs                                  map[canframe.ID]int64
 }
 
+// take moves other's counts into c.
+func (c *counts) take(other *counts) {
+	c.decoded, c.unknown, c.special = c.decoded+other.decoded, c.unknown+other.unknown, c.special+other.special
+	c.short, c.notFinite = c.short+other.short, c.notFinite+other.notFinite
+	for id, count := range other.unknownIDs {
+		if len(c.unknownIDs) < maxUnknownIDs || c.unknownIDs[id] > 0 {
+			c.unknownIDs[id] += count
+		}
+	}
+	clear(other.unknownIDs)
+	*other = counts{unknownIDs: other.unknownIDs}
+}
+
+func newCounts() counts { return counts{unknownIDs: map[canframe.ID]int64{}} }
+
 type printer struct {
-	counts
+	*counts   // of the batch in hand
 	decoder   *cansignal.Decoder
 	messages  []message
-	out       io.Writer
 	pending   []byte
 	memosLeft int
 
@@ -60,9 +72,8 @@ type memo struct {
 	text   [23]byte
 }
 
-func newPrinter(messages []cansignal.Message, out io.Writer) (*printer, error) {
-	decoder, err := cansignal.NewDecoder(messages)
-	p := &printer{decoder: decoder, out: out, memosLeft: maxMemos, counts: counts{unknownIDs: map[canframe.ID]int64{}}}
+func newPrinter(messages []cansignal.Message, decoder *cansignal.Decoder) *printer {
+	p := &printer{decoder: decoder, memosLeft: maxMemos}
 	for _, m := range messages {
 		signals := make([]signal, len(m.Signals))
 		for i := range signals {
@@ -71,20 +82,19 @@ func newPrinter(messages []cansignal.Message, out io.Writer) (*printer, error) {
 		}
 		p.messages = append(p.messages, message{name: m.Name, length: m.Length, signals: signals})
 	}
-	return p, err
+	return p
 }
 
-func (p *printer) print(records []canframe.Record) error {
-	for i := range records {
-		p.printRecord(&records[i])
-		if last := i == len(records)-1; len(p.pending) > flushSize || last && len(p.pending) > 0 {
-			if _, err := p.out.Write(p.pending); err != nil {
-				return err
-			}
-			p.pending = p.pending[:0]
+// run prints batches until there are no more.
+func (p *printer) run(batches <-chan *batch) {
+	for b := range batches {
+		p.counts, p.pending = &b.counts, b.text[:0]
+		for i := range b.records {
+			p.printRecord(&b.records[i])
 		}
+		b.text = p.pending
+		b.printed <- struct{}{}
 	}
-	return nil
 }
 
 func (p *printer) printRecord(record *canframe.Record) {
@@ -95,9 +105,8 @@ func (p *printer) printRecord(record *canframe.Record) {
 	}
 	index, known := p.decoder.Find(frame.ID)
 	if !known {
-		if p.unknown++; len(p.unknownIDs) < maxUnknownIDs || p.unknownIDs[frame.ID] > 0 {
-			p.unknownIDs[frame.ID]++
-		}
+		p.unknown++
+		p.unknownIDs[frame.ID]++
 		return
 	}
 	m := &p.messages[index]
