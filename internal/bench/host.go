@@ -42,6 +42,15 @@ func (r *run) procNumber(path, key string) float64 {
 	return number
 }
 
+// idleSeconds returns how long the machine's cores have been idle, all added up.
+func (r *run) idleSeconds() (idle float64) {
+	text, err := os.ReadFile("/proc/uptime")
+	r.must(err)
+	_, err = fmt.Sscan(string(text), new(float64), &idle)
+	r.must(err)
+	return idle
+}
+
 // A usage is what the supervisor, the field process and the uplink process take together.
 type usage struct {
 	cpu     float64 // in percent of one core

@@ -37,7 +37,7 @@ var rows = []row{
 	{"allocations", 1, 10 * time.Minute, measureAllocations},
 	{"latency", 5, 10 * time.Second, measureLatency},
 	{"mqtt", 5, 3 * time.Second, measureMQTT},
-	{"nats", 5, 3 * time.Second, measureNATS},
+	{"nats", 7, 3 * time.Second, measureNATS},
 	{"saturation", 3, time.Minute, measureSaturation},
 	{"footprint", 3, 20 * time.Second, measureFootprint},
 	{"decode", 5, time.Second, measureDecode},

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"runtime"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -81,6 +82,7 @@ func subscribeNATS(conn net.Conn, topic string) error {
 // A flow is what a tally received.
 type flow struct {
 	rate, size float64 // samples a second, and bytes on the wire for each
+	cores      float64 // how many the whole machine kept busy
 }
 
 // flatOut calls offer, which makes some samples, whenever fewer than window are on their way.
@@ -96,11 +98,14 @@ func (r *run) flatOut(t *tally, window int64, offer func() (samples int)) flow {
 	})
 	defer stop()
 	r.warmUp()
-	began, samplesBefore, bytesBefore := time.Now(), t.samples.Load(), t.bytes.Load()
+	began, samplesBefore, bytesBefore, idleBefore := time.Now(), t.samples.Load(), t.bytes.Load(), r.idleSeconds()
 	r.sleep(r.length)
 	testenv.Eventually(r, "a sample", func() bool { return t.samples.Load() > samplesBefore })
-	samples := float64(t.samples.Load() - samplesBefore)
-	return flow{rate: samples / time.Since(began).Seconds(), size: float64(t.bytes.Load()-bytesBefore) / samples}
+	samples, elapsed := float64(t.samples.Load()-samplesBefore), time.Since(began).Seconds()
+	return flow{
+		rate: samples / elapsed, size: float64(t.bytes.Load()-bytesBefore) / samples,
+		cores: max(0, float64(runtime.NumCPU())-(r.idleSeconds()-idleBefore)/elapsed),
+	}
 }
 
 // gatewayFlow measures the whole way from a bus to the subscriber.
@@ -142,6 +147,8 @@ func (r *run) compareFlows(client string, bare, ours flow) {
 	r.record("bare "+client, bare.rate, "/s")
 	r.record("gateway, one to a message", ours.rate, "/s")
 	r.record("gateway over bare "+client, ours.rate/bare.rate, "×").atLeast(0.8)
+	r.record("cores busy with bare "+client, bare.cores, "")
+	r.record("cores busy with the gateway", ours.cores, "")
 	r.record("size of the gateway's messages over the client's", ours.size/bare.size, "×")
 }
 
