@@ -12,16 +12,18 @@ import (
 // setting reads them, and a warning for all that it skipped or renamed. The error
 // is a *core.FileError.
 func LoadDBC(path string) (messages []cansignal.Message, warnings core.Problems, err error) {
-	messages, _ = dbcLoader(userfile.Read)(path, core.Origin{File: path}, &warnings)
+	messages, _ = dbcFiles{}.loader(userfile.Read)(path, core.Origin{File: path}, &warnings)
 	if err := warnings.Err(); err != nil {
 		return nil, nil, err
 	}
 	return messages, warnings, nil
 }
 
-// dbcLoader reads each file once, however many devices share it.
-func dbcLoader(readFile func(name string) ([]byte, error)) canbus.Loader {
-	loaded := map[string]dbcfile.File{}
+// dbcFiles are those that have been read, by their paths.
+type dbcFiles map[string]dbcfile.File
+
+// loader reads each file once, however many devices share it.
+func (loaded dbcFiles) loader(readFile func(name string) ([]byte, error)) canbus.Loader {
 	return func(path string, at core.Origin, problems *core.Problems) (messages, skipped []cansignal.Message) {
 		if file, done := loaded[path]; done {
 			return file.Messages, file.Skipped

@@ -33,8 +33,9 @@ func Load(path string, readFile func(name string) ([]byte, error)) (*core.Config
 	if readFile == nil {
 		readFile = userfile.Read
 	}
-	config := &core.Config{}
-	report := settings.Read(path, readFile, config, transports(dbcLoader(readFile)))
+	config, loaded := &core.Config{}, dbcFiles{}
+	defer clear(loaded) // the buses keep their loader, and need no more of it
+	report := settings.Read(path, readFile, config, transports(loaded.loader(readFile)))
 	if !report.Filled {
 		return nil, report.Problems.Err()
 	}
