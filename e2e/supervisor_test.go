@@ -206,3 +206,25 @@ func TestAHardBusRefusesAScheduleThatASoftOneRuns(t *testing.T) {
 	gatewaytest.Gateway(t, gatewaytest.Config(t, "%s", text)).AwaitLog(1, "can miss deadlines")
 	device.awaitReads(t, 3)
 }
+
+func TestAReloadGivesTheEmbeddedBrokerItsRenewedFiles(t *testing.T) {
+	t.Parallel()
+	address, folder := testenv.FreeAddress(t), gatewaytest.Folder(t)
+	password := gatewaytest.WriteFile(t, folder, "broker.password", "first")
+	gateway := gatewaytest.Gateway(t, gatewaytest.Config(t, `
+		name: g
+		broker: {mqtt: %q, nats: off, user: operator, password_file: %q}
+		buses: [{name: a, type: can, interface: "unix://can.sock", devices: [{name: a, variables: [{name: v, id: 1, type: uint8}]}]}]
+		`, address, password))
+	gateway.Signal(syscall.SIGHUP)
+	gateway.AwaitLog(1, "nothing changed")
+
+	gatewaytest.WriteFile(t, folder, "broker.password", "second")
+	gateway.Signal(syscall.SIGHUP)
+	gateway.AwaitLog(2, `"message":"reload`)
+	if gateway.CountLog("the uplinks restart, and the buses run on") != 1 {
+		t.Fatal("the reload took no notice of the new password")
+	}
+	gateway.AwaitLog(2, "uplink connected")
+	testenv.Subscribe(t, "mqtt://operator:second@"+address, "fieldbridge/g/status").AwaitText("fieldbridge/g/status", "online")
+}

@@ -57,7 +57,26 @@ func digestsOf(config *core.Config, files *snapshot) digests {
 	}
 	rest := *config
 	rest.Transports = nil
-	return digests{buses: digest(config.Transports, others), rest: digest(rest)}
+	return digests{buses: digest(config.Transports, others), rest: digest(rest, brokerSecrets(config.Broker))}
+}
+
+// brokerSecrets returns the files that the embedded broker reads only when it starts.
+// Uplinks and the console read theirs at each use, and need no reload.
+func brokerSecrets(broker *core.Broker) (contents [][]byte) {
+	if broker == nil {
+		return nil
+	}
+	names := []string{broker.PasswordFile}
+	if broker.TLS != nil {
+		names = append(names, broker.TLS.Cert, broker.TLS.Key)
+	}
+	for _, name := range names {
+		if name != "" {
+			content, _ := userfile.Read(name) // loading has just checked it
+			contents = append(contents, content)
+		}
+	}
+	return contents
 }
 
 func digest(documents ...any) (sum [sha256.Size]byte) {
