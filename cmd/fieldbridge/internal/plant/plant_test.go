@@ -41,8 +41,8 @@ func TestInventedValuesMoveAndFitTheirVariable(t *testing.T) {
 		{Type: core.String, Size: 3}, {Type: core.Bytes, Size: 1}, {Type: core.Uint8, Texts: map[int64]string{3: "a", 9: "b"}},
 	} {
 		moved := false
-		for second := range time.Duration(60) {
-			raw := invent(v, second*time.Second)
+		for second := range 60 {
+			raw := invent(v, time.Duration(second)*time.Second)
 			if _, err := v.Raw(v.Published(raw)); err != nil {
 				t.Fatalf("%s: %+v: %v", v.Type, raw, err)
 			}
