@@ -43,6 +43,12 @@ func (r *run) newCourse(name string, broker *testenv.Broker) *course {
 
 func (c *course) topic() string { return "fieldbridge/bench/data/" + c.name + "0/signal0" }
 
+func (c *course) quantile(share float64) float64 {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	return c.elapsed.quantile(share)
+}
+
 // race sends frames a millisecond apart, and waits for them all to arrive.
 func (r *run) race(c *course, frames int) {
 	began := core.Now()
@@ -79,7 +85,7 @@ func measureLatency(r *run) {
 		r.race(ours, int(r.length.Milliseconds()/turns/2))
 	}
 	for _, percent := range []float64{50, 99} {
-		name, floor, took := fmt.Sprint("p", percent), relayed.elapsed.quantile(percent/100), ours.elapsed.quantile(percent/100)
+		name, floor, took := fmt.Sprint("p", percent), relayed.quantile(percent/100), ours.quantile(percent/100)
 		r.record(name+", relay", floor, " µs")
 		r.record(name+", gateway", took, " µs")
 		r.record(name+", gateway over relay", took/floor, "×").atMost(2)
