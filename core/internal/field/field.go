@@ -6,10 +6,7 @@ package field
 import (
 	"context"
 	"runtime"
-	"runtime/debug"
-	"runtime/metrics"
 	"sync"
-	"time"
 
 	"github.com/rs/zerolog"
 
@@ -18,10 +15,6 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 )
 
-// garbageAllowance is how much the heap may grow before the collector steps in
-// after all. Only the reopening of absent ports makes garbage.
-const garbageAllowance = 16 << 20
-
 // busCode names the functions that a bus thread may run, perhaps for the first time in a
 // year. They are in memory from the start, so that it never waits for the disk.
 var busCode = []string{
@@ -29,7 +22,8 @@ var busCode = []string{
 	"runtime.", "internal/", "syscall.", "os.", "sync.", "time.", "math.", "bytes.", "strings.", "strconv.", "unicode",
 }
 
-// Run serves the buses until ctx ends. It changes how the whole process is scheduled.
+// Run serves the buses until ctx ends. It changes how the whole process is
+// scheduled, and the process must end after it.
 func Run(ctx context.Context, config *core.Config, region *shm.Region, log zerolog.Logger) error {
 	threads, err := prepare(config, region)
 	if err != nil {
@@ -39,7 +33,7 @@ func Run(ctx context.Context, config *core.Config, region *shm.Region, log zerol
 	// Each bus keeps a scheduler slot even while it sleeps.
 	slots := len(threads) + 2
 	runtime.GOMAXPROCS(slots)
-	startThreads(len(threads) + slots + 2) // one for each bus and each slot, and two that wait for input
+	startThreads(len(threads) + slots + 3) // one for each bus and each slot, two that wait for input, and the watch
 	footprint.ForgetStartUp(busCode...)
 	lockErr := lockMemory()
 	raiseHelpers(config.Buses)
@@ -54,7 +48,8 @@ func Run(ctx context.Context, config *core.Config, region *shm.Region, log zerol
 	if region.FieldRestarts.Load() == 0 {
 		explain(config.Buses, missing, lockErr, log)
 	}
-	memory.watch(ctx, region.Header)
+	go memory.watch(region.Header)
+	<-ctx.Done()
 
 	for _, t := range threads {
 		t.stop()
@@ -104,44 +99,5 @@ func explain(buses []*core.Plan, missing []shortfall, lockErr error, log zerolog
 		log.Warn().Err(lockErr).
 			Str("fix", "grant CAP_IPC_LOCK, or lift the memlock limit (ulimit -l unlimited, LimitMEMLOCK=infinity)").
 			Msg("no permission for mlockall: running with memory that can be paged out")
-	}
-}
-
-// A memoryWatch shows that the process neither allocates nor collects.
-type memoryWatch struct {
-	samples                  [2]metrics.Sample
-	allocations, collections uint64
-}
-
-func quietCollector() *memoryWatch {
-	w := &memoryWatch{samples: [2]metrics.Sample{{Name: "/gc/heap/allocs:objects"}, {Name: "/gc/cycles/total:gc-cycles"}}}
-	w.read() // the first reading builds the runtime's tables
-	footprint.FreeHeap()
-	var stats runtime.MemStats
-	runtime.ReadMemStats(&stats)
-	debug.SetGCPercent(-1)
-	debug.SetMemoryLimit(int64(stats.Sys-stats.HeapReleased) + garbageAllowance)
-	return w
-}
-
-func (w *memoryWatch) read() (allocations, collections uint64) {
-	metrics.Read(w.samples[:]) // unlike ReadMemStats, it stops no thread
-	return w.samples[0].Value.Uint64(), w.samples[1].Value.Uint64()
-}
-
-func (w *memoryWatch) watch(ctx context.Context, header *shm.Header) {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	w.allocations, w.collections = w.read()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-			allocations, collections := w.read()
-			header.FieldAllocations.Add(allocations - w.allocations)
-			header.FieldCollections.Add(collections - w.collections)
-			w.allocations, w.collections = allocations, collections
-		}
 	}
 }

@@ -1,0 +1,52 @@
+package field
+
+import (
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/footprint"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
+)
+
+// garbageAllowance is how much the heap may grow before the collector steps in
+// after all. Only the reopening of absent ports makes garbage.
+const garbageAllowance = 16 << 20
+
+// A memoryWatch shows that the process neither allocates nor collects.
+type memoryWatch struct {
+	samples                  [2]metrics.Sample
+	allocations, collections uint64
+}
+
+func quietCollector() *memoryWatch {
+	w := &memoryWatch{samples: [2]metrics.Sample{{Name: "/gc/heap/allocs:objects"}, {Name: "/gc/cycles/total:gc-cycles"}}}
+	w.read() // the first reading builds the runtime's tables
+	footprint.FreeHeap()
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	debug.SetGCPercent(-1)
+	debug.SetMemoryLimit(int64(stats.Sys-stats.HeapReleased) + garbageAllowance)
+	return w
+}
+
+func (w *memoryWatch) read() (allocations, collections uint64) {
+	metrics.Read(w.samples[:]) // unlike ReadMemStats, it stops no thread
+	return w.samples[0].Value.Uint64(), w.samples[1].Value.Uint64()
+}
+
+// watch runs until the process ends. It sleeps in the kernel, because Go's timers
+// allocate on each scheduler slot that they are first used on.
+func (w *memoryWatch) watch(header *shm.Header) {
+	second := unix.Timespec{Sec: 1}
+	w.allocations, w.collections = w.read()
+	for {
+		_ = unix.Nanosleep(&second, nil) // an interrupted sleep is only a short one
+		allocations, collections := w.read()
+		header.FieldAllocations.Add(allocations - w.allocations)
+		header.FieldCollections.Add(collections - w.collections)
+		w.allocations, w.collections = allocations, collections
+	}
+}
