@@ -63,7 +63,7 @@ func TestTheCommandLineReachesTheDemoWithNoFlagsOrToken(t *testing.T) {
 	t.Parallel()
 	address := testenv.FreeAddress(t)
 	sh := shell{t, []string{api.AddressVariable + "=" + address, "TMPDIR=" + gatewaytest.Folder(t)}}
-	demo := sh.start("demo --mqtt 127.0.0.1:0 --nats 127.0.0.1:0")
+	demo := sh.start("demo --mqtt " + testenv.FreeAddress(t) + " --nats " + testenv.FreeAddress(t))
 	testenv.Eventually(t, "the introduction", func() bool { return strings.Contains(demo.Output(), "fieldbridge set tank/valve 80") })
 	sh.await("watch room1/temperature", "good")
 	sh.await("watch tank/valve", "good")

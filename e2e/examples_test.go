@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"io/fs"
-	"net"
 	"os"
 	"os/exec"
 	"path"
@@ -97,14 +96,7 @@ func exampleIsSelfContained(text string) bool {
 // exampleRun runs a configuration on free ports beside its simulator, until each variable has been good.
 func exampleRun(t *testing.T, text string) {
 	t.Helper()
-	text = exampleAddress.ReplaceAllStringFunc(text, func(string) string {
-		socket, err := net.ListenPacket("udp", "127.0.0.1:0")
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer socket.Close()
-		return "address: " + socket.LocalAddr().String()
-	})
+	text = exampleAddress.ReplaceAllStringFunc(text, func(string) string { return "address: " + testenv.FreeAddress(t) })
 	var settings map[string]any
 	if err := yaml.Unmarshal([]byte(text), &settings); err != nil {
 		t.Fatal(err)

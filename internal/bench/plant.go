@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"net"
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/internal/gatewaytest"
@@ -15,9 +14,6 @@ var simulatedDevices = []string{"inverter", "ups", "room", "node"}
 // simulatedBuses returns a bus of each type for fieldbridge sim, with every value read
 // in each period. The SPI bus is left open at its list of devices.
 func (r *run) simulatedBuses(period time.Duration) (others, spi string) {
-	probe, err := net.ListenPacket("udp", "127.0.0.1:0")
-	r.must(err)
-	defer probe.Close()
 	folder := r.TempDir()
 	others = fmt.Sprintf(`
 		- name: drive
@@ -39,7 +35,7 @@ func (r *run) simulatedBuses(period time.Duration) (others, spi string) {
 		  - {name: room, address: "%[2]s", transaction_time: 2ms, timeout: 200ms, variables: [
 		      {name: temperature, command: 1, type: float64, period: %[3]v},
 		      {name: humidity, command: 2, type: float64, period: %[3]v}]}
-		`, folder, probe.LocalAddr(), period)
+		`, folder, testenv.FreeAddress(r), period)
 	return others, fmt.Sprintf(`
 		- name: nodes
 		  type: parsecs

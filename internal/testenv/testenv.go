@@ -2,7 +2,6 @@
 package testenv
 
 import (
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -52,15 +51,4 @@ func Eventually(tb testing.TB, what string, done func() bool) {
 			tb.Fatalf("gave up waiting for %s", what)
 		}
 	}
-}
-
-// FreeAddress returns a loopback TCP address on which nothing listens.
-func FreeAddress(tb testing.TB) string {
-	tb.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		tb.Fatal(err)
-	}
-	defer listener.Close()
-	return listener.Addr().String()
 }

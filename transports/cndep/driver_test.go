@@ -35,14 +35,12 @@ func simulated(t *testing.T, host string, count int) *core.Plan {
 	t.Helper()
 	devices := make([]string, count)
 	for i := range devices {
-		conn := listen(t)
-		defer conn.Close()
 		devices[i] = fmt.Sprintf(`name: room%d, address: "%s:%d", transaction_time: 1ms, timeout: 50ms, max_delay: 20ms, upper_delay: 20ms,
 			variables: [
 				{name: level, command: 1, type: int16, period: 20ms, writable: true, set: {command: 129}},
 				{name: label, command: 1, function: 1, type: string, period: 20ms}],
 			methods: [{name: echo, command: 129, prefix: "echo ", argument: int16, returns: int16}]`,
-			i, host, conn.LocalAddr().(*net.UDPAddr).Port)
+			i, host, netip.MustParseAddrPort(testenv.FreeAddress(t)).Port())
 	}
 	return simtest.Plan(t, Transport(), devices...)
 }

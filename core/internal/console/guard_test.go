@@ -128,7 +128,7 @@ func TestBeyondLoopbackNothingIsReadWithoutAToken(t *testing.T) {
 }
 
 func TestAPortInUseIsLoggedOnceAndThenTakenOrAvoided(t *testing.T) {
-	owner, err := net.Listen("tcp", "127.0.0.1:0")
+	owner, err := net.Listen("tcp", testenv.FreeAddress(t))
 	if err != nil {
 		t.Fatal(err)
 	}
