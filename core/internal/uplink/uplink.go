@@ -67,9 +67,17 @@ type Request struct {
 	Payload []byte
 	// Origin says who sent it, for the log: "uplink cloud".
 	Origin string
+	// Reply is a NATS request's reply subject, or empty.
+	Reply string
 	// Refusal, if not empty, is a reason to reject the command that only its
 	// carrier knows: it was retained, or commands are off on this uplink.
 	Refusal string
+}
+
+// An Orphan is the result of a command that an earlier uplink process took and never answered.
+type Orphan struct {
+	Path, Reply string // the Request's
+	Result      []byte
 }
 
 type (

@@ -27,7 +27,6 @@ const RefusalRetained = "the command is retained, and would run again at every r
 type Command struct {
 	uplink.Request
 	ResultTopic string
-	Reply       string // a NATS request's reply subject
 
 	arrived time.Time
 }

@@ -81,9 +81,8 @@ func (c *Conn) take(m *natsgo.Msg, screen Screen) {
 		refusal = "a NATS subject has . between the device and the variable, not /"
 	}
 	c.route.Desk.Take(carrier.Command{
-		Request:     uplink.Request{Op: op, Path: strings.ReplaceAll(rest, ".", "/"), Payload: m.Data, Refusal: refusal},
+		Request:     uplink.Request{Op: op, Path: strings.ReplaceAll(rest, ".", "/"), Payload: m.Data, Reply: c.replySubject(m), Refusal: refusal},
 		ResultTopic: c.topics.Of("result/") + rest,
-		Reply:       c.replySubject(m),
 	})
 }
 
