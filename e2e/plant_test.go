@@ -59,6 +59,8 @@ type controller struct {
 	mutex  sync.Mutex
 	reads  int
 	writes []string
+	// onWrite, if set, runs after a write has been taken and before it is confirmed.
+	onWrite func()
 }
 
 func newController(t *testing.T) *controller {
@@ -90,6 +92,9 @@ func (c *controller) answer(request []byte) []byte {
 		return append(strconv.AppendInt([]byte{2, request[1], 2}, int64(c.reads), 10), 3)
 	case 129:
 		c.writes = append(c.writes, string(request[3:len(request)-1]))
+		if c.onWrite != nil {
+			c.onWrite()
+		}
 	}
 	return []byte{2, request[1], 0, 3}
 }

@@ -6,8 +6,10 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/fieldbridge/fieldbridge/internal/gatewaytest"
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
@@ -51,6 +53,11 @@ func signal(t *testing.T, pid int, which syscall.Signal) {
 	if err := syscall.Kill(pid, which); err != nil {
 		t.Fatal(err)
 	}
+}
+
+func hasEnded(pid int) bool {
+	command, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)) // a zombie has none
+	return len(command) == 0
 }
 
 func TestPollingGoesOnWhateverHappensUpstream(t *testing.T) {
@@ -107,10 +114,7 @@ func TestNoChildOutlivesTheSupervisor(t *testing.T) {
 	signal(t, children[0], syscall.SIGSTOP)
 	s.gateway.Kill()
 	for _, pid := range children {
-		testenv.Eventually(t, "the child's end", func() bool {
-			command, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)) // a zombie has none
-			return len(command) == 0
-		})
+		testenv.Eventually(t, "the child's end", func() bool { return hasEnded(pid) })
 	}
 	awaitLatest(t, s.client, "fieldbridge/g/status", `"offline"`)
 }
@@ -152,6 +156,32 @@ func TestNoCommandRunsAgainAfterARestart(t *testing.T) {
 	}
 	s.device.awaitReads(t, 5)
 	if _, writes := s.device.state(); !slices.Equal(writes, []string{"21"}) {
+		t.Errorf("the device was written %q", writes)
+	}
+}
+
+func TestACommandGetsItsResultThoughTheUplinkProcessIsKilled(t *testing.T) {
+	s := newSite(t)
+	const set, result = "fieldbridge/g/set/room/setpoint", "fieldbridge/g/result/room/setpoint"
+	uplink := s.gateway.Child("uplink")
+	s.device.mutex.Lock()
+	s.device.onWrite = sync.OnceFunc(func() {
+		_ = syscall.Kill(uplink, syscall.SIGKILL)
+		for !hasEnded(uplink) {
+			time.Sleep(time.Millisecond)
+		}
+	})
+	s.device.mutex.Unlock()
+	s.client.Publish(set, `21`)
+	s.client.Await(result, 1)
+	s.gateway.AwaitLog(1, `"origin":"uplink cloud"`, `"value":"21"`, `"status":"ok"`)
+	s.client.Publish(set, `22`)
+	for i, message := range s.client.Await(result, 2) {
+		if want := fmt.Sprintf(`{"id":null,"status":"ok","value":%d}`, 21+i); string(message.Payload) != want {
+			t.Errorf("got %s, want %s", message.Payload, want)
+		}
+	}
+	if _, writes := s.device.state(); !slices.Equal(writes, []string{"21", "22"}) {
 		t.Errorf("the device was written %q", writes)
 	}
 }

@@ -88,6 +88,7 @@ type embeddedBroker struct {
 
 	mutex   sync.Mutex
 	running *broker.Broker
+	dialer  uplink.Dialer // kept, as it holds results from one connection to the next
 }
 
 func (e *embeddedBroker) targets() []delivery.Target {
@@ -105,9 +106,9 @@ func (e *embeddedBroker) dial(ctx context.Context) (uplink.Session, error) {
 		if err != nil {
 			return nil, err
 		}
-		e.running = started
+		e.running, e.dialer = started, started.Dialer(e.view)
 	}
-	return e.running.Dialer(e.view)(ctx)
+	return e.dialer(ctx)
 }
 
 func (e *embeddedBroker) close() {

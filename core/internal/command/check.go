@@ -74,9 +74,11 @@ func (d directory) check(op core.Op, path string, e envelope, arrived core.Insta
 
 func (d directory) checkAccess(op core.Op, path string, e envelope) (o order, err error) {
 	v := d.variables[path]
-	switch {
-	case v == nil:
+	if v == nil {
 		return o, errors.New("unknown variable")
+	}
+	o.device, o.answerType, o.message.Target = v.Device, v, v.ID
+	switch {
 	case op == core.Refresh && v.WriteOnly:
 		return o, errors.New("the variable is only written, never read")
 	case op == core.Refresh:
@@ -89,15 +91,16 @@ func (d directory) checkAccess(op core.Op, path string, e envelope) (o order, er
 	default:
 		o.message.Value, err = rawValue(v, e.value)
 	}
-	o.device, o.answerType, o.message.Target = v.Device, v, v.ID
 	return o, err
 }
 
 func (d directory) checkCall(path string, e envelope) (o order, err error) {
 	m := d.methods[path]
-	switch {
-	case m == nil:
+	if m == nil {
 		return o, errors.New("unknown method")
+	}
+	o.device, o.answerType, o.message.Target = m.Device, typed(m.Returns, m.Codec), m.ID
+	switch {
 	case e.value == nil && m.Argument != 0 && m.Argument != core.Any:
 		return o, fmt.Errorf("the method needs a value of type %s", m.Argument)
 	case e.value == nil:
@@ -106,7 +109,6 @@ func (d directory) checkCall(path string, e envelope) (o order, err error) {
 	default:
 		o.message.Value, err = rawValue(typed(m.Argument, m.Codec), e.value)
 	}
-	o.device, o.answerType, o.message.Target = m.Device, typed(m.Returns, m.Codec), m.ID
 	return o, err
 }
 

@@ -4,7 +4,6 @@ package command
 
 import (
 	"context"
-	"fmt"
 	"path/filepath"
 	"sync"
 	"time"
@@ -43,9 +42,10 @@ type Desk struct {
 	news     chan struct{}
 	closing  sync.RWMutex
 	closed   bool
+	orphans
 
-	directory    func() directory  // made for the first command, since many gateways get none
-	open         []map[uint64]*job // by bus and ticket
+	directory    func() directory // made for the first command, since many gateways get none
+	open         []*ledger        // by bus
 	openByKey    map[string]*job
 	openByDevice map[*core.Device]int
 	ticket       uint64
@@ -60,15 +60,28 @@ func NewDesk(config *core.Config, region *shm.Region, log zerolog.Logger) *Desk 
 		config: config, region: region, log: log,
 		refusals: log.Sample(&zerolog.BurstSampler{Burst: 100, Period: 10 * time.Second}),
 		arrivals: make(chan arrival, maxArrivals), news: make(chan struct{}, 1),
+		orphans:   orphans{byOrigin: map[string][]orphan{}},
 		directory: sync.OnceValue(func() directory { return newDirectory(config) }),
 		openByKey: map[string]*job{}, openByDevice: map[*core.Device]int{},
 		ticket: uint64(core.Now()), // above those of every earlier uplink process
 		passed: journal{path: filepath.Join(config.StateDir, "commands.jsonl")},
 	}
-	for range config.Buses {
-		d.open = append(d.open, map[uint64]*job{})
+	for _, bus := range region.Buses {
+		open := newLedger(bus)
+		d.open = append(d.open, open)
+		for _, j := range open.inherit(d.directory) {
+			j.answer = d.adopt(j.Request)
+			d.count(j)
+		}
 	}
 	return d
+}
+
+func (d *Desk) count(j *job) {
+	d.openByDevice[j.device]++
+	if key := j.key(); key != "" {
+		d.openByKey[key] = j
+	}
 }
 
 // Submit implements uplink.Gateway.
@@ -157,10 +170,7 @@ func (d *Desk) admit(a arrival) {
 	}
 	j := &job{arrival: a}
 	var err error
-	if j.envelope, err = parseEnvelope(a.Payload); j.id != nil && len(a.Path) <= maxPath {
-		j.key = fmt.Sprintf("%s %s %s", a.Op, a.Path, j.id)
-	}
-	if d.repeat(j) {
+	if j.envelope, err = parseEnvelope(a.Payload); d.repeat(j) {
 		return
 	}
 	if err == nil {
@@ -175,17 +185,18 @@ func (d *Desk) admit(a arrival) {
 
 // repeat deals with a command whose id is known.
 func (d *Desk) repeat(j *job) bool {
-	if first := d.openByKey[j.key]; first != nil {
+	key := j.key()
+	if first := d.openByKey[key]; first != nil {
 		if len(first.repeats) < maxRepeats {
 			first.repeats = append(first.repeats, j.answer)
 		} else {
-			j.answer(d.passed.recall(j.key))
+			j.answer(d.passed.recall(key))
 		}
 		return true
 	}
-	result := d.passed.recall(j.key)
+	result := d.passed.recall(key)
 	if result == nil {
-		result = d.refused.recall(j.key)
+		result = d.refused.recall(key)
 	}
 	if result != nil {
 		j.describe(d.refusals.Info()).Msg("command repeated: answered as before, and not run again")
@@ -198,8 +209,8 @@ func (d *Desk) refuse(j *job, reason string) {
 	result := api.Result{ID: j.id, Status: core.Rejected.String(), Reason: reason}
 	j.record(d.refusals.Warn(), result)
 	payload := encode(result)
-	if j.key != "" {
-		d.refused.remember(memo{Key: j.key, Time: time.Now(), Result: payload})
+	if key := j.key(); key != "" {
+		d.refused.remember(memo{Key: key, Time: time.Now(), Result: payload})
 	}
 	j.answer(payload)
 }
@@ -215,18 +226,18 @@ func (d *Desk) pass(j *job) {
 	if j.urgent {
 		reserved = 0
 	}
-	if len(d.open[index]) >= shm.MaxRequests-reserved || d.openByDevice[j.device] >= maxForDevice-reserved {
+	if len(d.open[index].jobs) >= shm.MaxRequests-reserved || d.openByDevice[j.device] >= maxForDevice-reserved {
 		d.refuse(j, "the command queue is full")
 		return
 	}
-	if j.key != "" {
+	if key := j.key(); key != "" {
 		// Written first: if this process dies now, a repeat must not be obeyed.
-		d.note(j.key, encode(api.Result{ID: j.id, Status: core.Timeout.String(), Reason: "the result of the first command with this id is unknown"}))
-		d.openByKey[j.key] = j
+		d.note(key, encode(api.Result{ID: j.id, Status: core.Timeout.String(), Reason: "the result of the first command with this id is unknown"}))
 	}
 	d.ticket++
-	d.openByDevice[j.device]++
-	j.message.Ticket, d.open[index][d.ticket] = d.ticket, j
+	j.message.Ticket = d.ticket
+	d.open[index].add(j)
+	d.count(j)
 	if !bus.Commands.Send(&j.message) {
 		d.finish(j, core.Result{Outcome: core.Rejected, Reason: "the command queue is full"})
 	}
@@ -249,21 +260,21 @@ func (d *Desk) collect() (open int) {
 			m.Decode(record)
 			if m.Kind == shm.Abandoned {
 				d.giveUp(string(m.Reason), func(j *job) bool { return j.device.Plan.Index == index && j.message.Ticket <= m.Ticket })
-			} else if j := d.open[index][m.Ticket]; j != nil {
+			} else if j := d.open[index].jobs[m.Ticket]; j != nil {
 				d.finish(j, core.Result{Outcome: m.Outcome, Reason: string(m.Reason), Value: m.Value})
 			} else {
 				d.log.Warn().Str("bus", d.config.Buses[index].Bus.Name).Stringer("status", m.Outcome).Bytes("reason", m.Reason).
 					Msg("a command ended after its sender could no longer be told")
 			}
 		})
-		open += len(d.open[index])
+		open += len(d.open[index].jobs)
 	}
 	return open
 }
 
 func (d *Desk) giveUp(reason string, which func(*job) bool) {
-	for _, jobs := range d.open {
-		for _, j := range jobs {
+	for _, open := range d.open {
+		for _, j := range open.jobs {
 			if which(j) {
 				d.finish(j, core.Result{Outcome: core.Timeout, Reason: reason})
 			}
@@ -272,7 +283,7 @@ func (d *Desk) giveUp(reason string, which func(*job) bool) {
 }
 
 func (d *Desk) finish(j *job, outcome core.Result) {
-	delete(d.open[j.device.Plan.Index], j.message.Ticket)
+	d.open[j.device.Plan.Index].remove(j)
 	d.openByDevice[j.device]--
 	result := j.result(outcome)
 	switch outcome.Outcome {
@@ -284,9 +295,9 @@ func (d *Desk) finish(j *job, outcome core.Result) {
 		j.record(d.log.Warn(), result)
 	}
 	payload := encode(result)
-	if j.key != "" {
-		delete(d.openByKey, j.key)
-		d.note(j.key, payload)
+	if key := j.key(); key != "" {
+		delete(d.openByKey, key)
+		d.note(key, payload)
 	}
 	j.answer(payload)
 	for _, answer := range j.repeats {

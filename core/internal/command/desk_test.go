@@ -251,6 +251,59 @@ func TestEveryCommandGetsOneResultWhenAProcessEnds(t *testing.T) {
 	})
 }
 
+func TestACommandThatOutlivesItsProcessIsAnsweredByTheNext(t *testing.T) {
+	withBench(t, func(b *bench) {
+		b.stop()
+		killed := NewDesk(b.config, b.region, zerolog.Nop()) // it never runs, and so never closes
+		for _, c := range []struct{ origin, path, payload string }{
+			{"a", "speed", `{"value":2.26,"id":"x"}`},
+			{"b", "valve", `7`},
+			{"c", "valve", `7.` + strings.Repeat("0", core.MaxValueSize)},
+		} {
+			killed.admit(arrival{at: core.Now(), Request: uplink.Request{
+				Op: core.Set, Path: "d/" + c.path, Payload: []byte(c.payload), Origin: c.origin, Reply: "inbox-" + c.origin,
+			}})
+		}
+		killed.passed.close()
+		sent := b.onBus()
+		finish := func(i int) {
+			b.region.Buses[0].Results.Send(&shm.Message{Kind: shm.Finished, Ticket: sent[i].Ticket, Outcome: core.OK})
+			b.desk.Notice()
+			synctest.Wait()
+		}
+		resume := func(origin string) {
+			b.desk.Resume(origin, func(r uplink.Request) func([]byte) {
+				return func(result []byte) { b.results <- r.Reply + " " + string(result) }
+			})
+			synctest.Wait()
+		}
+		b.start()
+
+		resume("a")
+		b.send(core.Set, "speed", `{"value":9,"id":"x"}`) // a repeat waits for the real result
+		b.expect()
+		finish(0)
+		const first = `{"id":"x","status":"ok","value":2.3}`
+		b.expect(first, first)
+
+		finish(1) // before its uplink has connected
+		b.expect()
+		resume("b")
+		resume("b")
+		b.expect(`inbox-b {"id":null,"status":"ok","value":7}`)
+
+		resume("c")
+		finish(2)
+		b.expect(`inbox-c {"id":null,"status":"ok"}`)
+
+		b.stop()
+		b.start()
+		resume("a")
+		b.stop()
+		b.expect()
+	})
+}
+
 func FuzzCommand(f *testing.F) {
 	config, err := testplant.Link(f, devices)
 	if err != nil {

@@ -2,6 +2,7 @@ package command
 
 import (
 	"encoding/json"
+	"fmt"
 
 	"github.com/rs/zerolog"
 
@@ -25,8 +26,16 @@ type job struct {
 	arrival
 	envelope
 	order
-	key     string // empty without an id
+	line    int // in its ledger
 	repeats []func(result []byte)
+}
+
+// key is what a repeat of the command has in common with it, or "" if it has no id.
+func (j *job) key() string {
+	if j.id == nil || len(j.Path) > maxPath {
+		return ""
+	}
+	return fmt.Sprintf("%s %s %s", j.Op, j.Path, j.id)
 }
 
 func (j *job) result(outcome core.Result) api.Result {

@@ -12,6 +12,8 @@ type Bus struct {
 	// Samples holds Entries, and the other rings Messages. The uplink process
 	// writes Commands, and the bus thread all the rest.
 	Samples, Commands, Results, Events, Frames *Ring
+	// Open is the uplink process's own note of the commands that it has open, for its successor.
+	Open Table
 	// Bell wakes the bus thread.
 	Bell *Bell
 
@@ -53,6 +55,7 @@ func layBus(plan *core.Plan, c *carver, table Table, firstVariable int) *Bus {
 	b.Samples = c.ring(int(plan.Bus.Buffer))
 	b.Commands, b.Results = c.ring(commandsSize), c.ring(commandsSize)
 	b.Events, b.Frames = c.ring(eventsSize+len(plan.Devices)*(messageHeader+core.MaxReason)), c.ring(framesSize)
+	b.Open = c.table(MaxRequests, func(int) (int, bool) { return core.MaxValueSize, true })
 	return b
 }
 

@@ -67,6 +67,11 @@ func (s *Station) Submit(request uplink.Request, answer func(result []byte)) {
 	s.desk.Submit(request, answer)
 }
 
+// Resume implements uplink.Gateway.
+func (s *Station) Resume(origin string, claim func(uplink.Request) func(result []byte)) {
+	s.desk.Resume(origin, claim)
+}
+
 // A reading is the memory for one read, kept so that a pass over every variable makes no garbage.
 type reading struct {
 	entry   shm.Entry

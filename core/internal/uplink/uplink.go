@@ -54,6 +54,9 @@ type Gateway interface {
 	// answer exactly once, with the JSON payload of the result topic, perhaps
 	// before it returns; answer must not block.
 	Submit(request Request, answer func(result []byte))
+	// Resume passes to claim, once, each command from origin that an earlier uplink
+	// process left open. What claim returns is then called as Submit's answer is.
+	Resume(origin string, claim func(Request) (answer func(result []byte)))
 }
 
 // MaxRequest is the most bytes in a command's payload; the Gateway rejects a longer one.
@@ -67,17 +70,11 @@ type Request struct {
 	Payload []byte
 	// Origin says who sent it, for the log: "uplink cloud".
 	Origin string
-	// Reply is a NATS request's reply subject, or empty.
-	Reply string
 	// Refusal, if not empty, is a reason to reject the command that only its
 	// carrier knows: it was retained, or commands are off on this uplink.
 	Refusal string
-}
-
-// An Orphan is the result of a command that an earlier uplink process took and never answered.
-type Orphan struct {
-	Path, Reply string // the Request's
-	Result      []byte
+	// ResultTopic, and a NATS request's Reply subject, are where the carrier sends the result.
+	ResultTopic, Reply string
 }
 
 type (

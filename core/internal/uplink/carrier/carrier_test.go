@@ -13,6 +13,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
 	st "github.com/fieldbridge/fieldbridge/core/internal/uplink/sessiontest"
 )
@@ -71,7 +72,7 @@ func TestDeskIsBoundedAndRefusesWhatWaited(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		route, gateway := newRoute(core.Uplink{Commands: true})
 		for range 40_000 {
-			route.Desk.Take(carrier.Command{})
+			route.Desk.Take(uplink.Request{})
 		}
 		time.Sleep(time.Minute)
 		life := carrier.NewLife()
@@ -93,7 +94,7 @@ func TestDeskIsBoundedAndRefusesWhatWaited(t *testing.T) {
 func TestResultThatBreaksConnectionsIsTriedTwice(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		route, _ := newRoute(core.Uplink{})
-		route.Desk.Take(carrier.Command{})
+		route.Desk.Take(uplink.Request{})
 		tries := 0
 		for range 4 {
 			life := carrier.NewLife()

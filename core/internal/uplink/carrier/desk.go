@@ -23,15 +23,13 @@ const (
 // RefusalRetained is the reason given for a retained command.
 const RefusalRetained = "the command is retained, and would run again at every reconnection; publish it without the retain flag"
 
-// A Command is a request with the places to which its result goes.
-type Command struct {
+// A command is a request that waits to be handed to the gateway.
+type command struct {
 	uplink.Request
-	ResultTopic string
-
 	arrived time.Time
 }
 
-// A Result is the answer to a Command.
+// A Result is the answer to a command.
 type Result struct {
 	Topic, Reply string
 	Payload      []byte
@@ -47,7 +45,7 @@ type Desk struct {
 	route  *Route
 	origin string
 
-	waiting      chan *Command
+	waiting      chan *command
 	waitingBytes atomic.Int64
 	dropped      atomic.Uint64
 	open         chan struct{} // a semaphore
@@ -61,7 +59,7 @@ type Desk struct {
 func newDesk(route *Route, origin string) *Desk {
 	return &Desk{
 		route: route, origin: origin,
-		waiting: make(chan *Command, maxWaiting),
+		waiting: make(chan *command, maxWaiting),
 		open:    make(chan struct{}, maxOpen),
 		results: make(chan Result, maxOpen),
 		ready:   make(chan struct{}, 1),
@@ -69,7 +67,8 @@ func newDesk(route *Route, origin string) *Desk {
 }
 
 // Take queues a command without waiting.
-func (d *Desk) Take(c Command) {
+func (d *Desk) Take(request uplink.Request) {
+	c := command{Request: request}
 	if len(c.ResultTopic) > maxTopic || len(c.Reply) > maxTopic {
 		d.route.Nag.Warn().Msgf("ignored a command whose topic is longer than %d bytes", maxTopic)
 		return
@@ -92,10 +91,14 @@ func (d *Desk) Take(c Command) {
 	d.route.Nag.Warn().Uint64("dropped", d.dropped.Add(1)).Msg("commands arrive faster than they can be rejected; the excess is dropped without running")
 }
 
-func (c *Command) size() int64 { return int64(len(c.Payload) + len(c.ResultTopic) + len(c.Reply)) }
+func (c *command) size() int64 { return int64(len(c.Payload) + len(c.ResultTopic) + len(c.Reply)) }
 
 // Serve hands commands to the gateway, and their results to publish, while life lasts.
 func (d *Desk) Serve(life *Life, publish PublishResults) {
+	d.route.Gateway.Resume(d.origin, func(request uplink.Request) func([]byte) {
+		d.open <- struct{}{} // there is room, as there was in the process that started them
+		return d.answerTo(request)
+	})
 	life.Go(d.submit)
 	life.Go(func(ctx context.Context) error {
 		for {
@@ -128,19 +131,23 @@ func (d *Desk) submit(ctx context.Context) error {
 	}
 }
 
-func (d *Desk) start(c *Command) {
+func (d *Desk) start(c *command) {
 	d.waitingBytes.Add(-c.size())
 	if c.Refusal == "" && time.Since(c.arrived) > maxWait {
 		c.Refusal = "the command waited too long in the uplink's queue"
 	}
-	topic, reply := c.ResultTopic, c.Reply
-	d.route.Gateway.Submit(c.Request, func(payload []byte) {
+	d.route.Gateway.Submit(c.Request, d.answerTo(c.Request))
+}
+
+func (d *Desk) answerTo(request uplink.Request) func(payload []byte) {
+	topic, reply := request.ResultTopic, request.Reply
+	return func(payload []byte) {
 		d.results <- Result{Topic: topic, Reply: reply, Payload: payload} // open reserved the room
 		select {
 		case d.ready <- struct{}{}:
 		default:
 		}
-	})
+	}
 }
 
 // Flush publishes the results that are ready. Those that the last connection did

@@ -140,9 +140,7 @@ func (s *Session) receive(m paho.Message) {
 		delete(s.uncleared, m.Topic())
 		return
 	}
-	command := carrier.Command{Request: uplink.Request{Op: op, Path: path, Payload: m.Payload()}, ResultTopic: s.topics.Of("result/" + path)}
-	command.Refusal = s.screen(m)
-	s.route.Desk.Take(command)
+	s.route.Desk.Take(uplink.Request{Op: op, Path: path, Payload: m.Payload(), Refusal: s.screen(m), ResultTopic: s.topics.Of("result/" + path)})
 }
 
 // screen returns why a message must not run, or "". At the standard level the one that

@@ -80,9 +80,9 @@ func (c *Conn) take(m *natsgo.Msg, screen Screen) {
 	if strings.Contains(rest, "/") { // it would slip past access rules that name the variable's subject
 		refusal = "a NATS subject has . between the device and the variable, not /"
 	}
-	c.route.Desk.Take(carrier.Command{
-		Request:     uplink.Request{Op: op, Path: strings.ReplaceAll(rest, ".", "/"), Payload: m.Data, Reply: c.replySubject(m), Refusal: refusal},
-		ResultTopic: c.topics.Of("result/") + rest,
+	c.route.Desk.Take(uplink.Request{
+		Op: op, Path: strings.ReplaceAll(rest, ".", "/"), Payload: m.Data, Refusal: refusal,
+		ResultTopic: c.topics.Of("result/") + rest, Reply: c.replySubject(m),
 	})
 }
 

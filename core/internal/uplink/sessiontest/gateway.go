@@ -110,6 +110,9 @@ func (g *Gateway) Submit(request uplink.Request, answer func([]byte)) {
 	}
 }
 
+// Resume has nothing to pass on.
+func (*Gateway) Resume(string, func(uplink.Request) func([]byte)) {}
+
 // Requests returns the commands so far.
 func (g *Gateway) Requests() []uplink.Request {
 	g.mutex.Lock()

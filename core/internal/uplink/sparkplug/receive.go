@@ -81,12 +81,12 @@ func (s *session) receiveNodeCommand(payload []byte) {
 }
 
 // commands turns a DCMD into the gateway's own commands, so that it meets the same rules as they do.
-func (n *node) commands(device string, payload []byte) []carrier.Command {
+func (n *node) commands(device string, payload []byte) []uplink.Request {
 	c, err := decodeCommand(payload)
 	if err != nil {
-		return []carrier.Command{n.command(uplink.Request{Op: core.Set, Path: device, Refusal: err.Error()})}
+		return []uplink.Request{n.command(uplink.Request{Op: core.Set, Path: device, Refusal: err.Error()})}
 	}
-	commands := make([]carrier.Command, len(c.writes))
+	commands := make([]uplink.Request, len(c.writes))
 	for i, w := range c.writes {
 		request, err := n.request(device, w, c.id())
 		if err != nil {
@@ -97,12 +97,13 @@ func (n *node) commands(device string, payload []byte) []carrier.Command {
 	return commands
 }
 
-func (n *node) command(request uplink.Request) carrier.Command {
+func (n *node) command(request uplink.Request) uplink.Request {
 	levels := strings.Split(request.Path, "/")
 	if len(request.Path) > 4*core.MaxName || slices.ContainsFunc(levels, func(level string) bool { return core.CheckName(level) != nil }) {
 		request.Path = "unknown" // a metric's name can hold what a topic cannot
 	}
-	return carrier.Command{Request: request, ResultTopic: n.route.Topics("/").Of("result/" + request.Path)}
+	request.ResultTopic = n.route.Topics("/").Of("result/" + request.Path)
+	return request
 }
 
 // pathOf finds a metric by its alias, or returns "".
