@@ -16,12 +16,10 @@ import (
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
 
-const anyPort = "127.0.0.1:0"
-
 // openDemo follows the link that the demo prints.
 func openDemo(t *testing.T) (*gatewaytest.Process, *tab) {
 	testenv.Program(t, "chromium")
-	demo := gatewaytest.Start(t, "demo", "--mqtt", anyPort, "--nats", anyPort, "--console", anyPort)
+	demo := gatewaytest.Start(t, "demo", "--mqtt", testenv.FreeAddress(t), "--nats", testenv.FreeAddress(t), "--console", testenv.FreeAddress(t))
 	t.Cleanup(demo.Stop)
 	link := regexp.MustCompile(`http://\S+#token=\S+`)
 	testenv.Eventually(t, "the console's link", func() bool { return link.MatchString(demo.Output()) })
@@ -121,7 +119,7 @@ func TestAWriteHappensOnlyAfterConfirmation(t *testing.T) {
 
 // answering is a CNDEP device that gives a fixed answer to each command.
 func answering(t *testing.T, answers map[byte]string) string {
-	socket, err := net.ListenPacket("udp", anyPort)
+	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
