@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"runtime"
 	"slices"
 	"syscall"
 
@@ -45,6 +46,7 @@ var errReported = errors.New("failed")
 type usageError struct{ error }
 
 func main() {
+	runtime.MemProfileRate = 0 // nobody reads the profile, and its table costs each process 400 KB
 	gateway.ServeChild(mapping.Load)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
