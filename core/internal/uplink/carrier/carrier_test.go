@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -91,23 +92,63 @@ func TestDeskIsBoundedAndRefusesWhatWaited(t *testing.T) {
 	})
 }
 
-func TestResultThatBreaksConnectionsIsTriedTwice(t *testing.T) {
+// connect serves the desk for one connection, which fails on the first result that breaks it.
+func connect(route *carrier.Route, breaks func(carrier.Result) bool) (confirmed []string) {
+	life := carrier.NewLife()
+	route.Desk.Serve(life, func(_ context.Context, results []carrier.Result) error {
+		if slices.ContainsFunc(results, breaks) {
+			return errors.New("lost")
+		}
+		for _, result := range results {
+			confirmed = append(confirmed, result.Topic)
+		}
+		return nil
+	})
+	synctest.Wait()
+	life.End()
+	return confirmed
+}
+
+// deskWith returns a route whose desk holds a result for each of the topics.
+func deskWith(topics ...string) (*carrier.Route, *st.Gateway) {
+	route, gateway := newRoute(core.Uplink{})
+	var answers []func([]byte)
+	gateway.Answer = func(answer func([]byte)) { answers = append(answers, answer) }
+	for _, topic := range topics {
+		route.Desk.Take(uplink.Request{ResultTopic: topic})
+	}
+	connect(route, nil)
+	for _, answer := range answers {
+		answer(nil)
+	}
+	return route, gateway
+}
+
+func TestResultsOutlastAFlappingLink(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		route, _ := newRoute(core.Uplink{})
-		route.Desk.Take(uplink.Request{})
-		tries := 0
-		for range 4 {
-			life := carrier.NewLife()
-			route.Desk.Serve(life, func(context.Context, []carrier.Result) error {
-				tries++
-				return errors.New("lost")
-			})
-			synctest.Wait()
-			life.End()
+		want := []string{"a", "b", "c", "d"}
+		route, _ := deskWith(want...)
+		for range 19 {
+			connect(route, func(carrier.Result) bool { return true })
 		}
-		if tries != 2 {
-			t.Errorf("%d tries", tries)
+		sound := func(carrier.Result) bool { return false }
+		if got := append(connect(route, sound), connect(route, sound)...); !slices.Equal(got, want) {
+			t.Errorf("the results are %v", got)
 		}
+	})
+}
+
+func TestResultThatBreaksEveryConnectionIsGivenUpAlone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		route, gateway := deskWith("a", "b", "forbidden", "c", "forbidden", "d")
+		var got []string
+		for range 25 {
+			got = append(got, connect(route, func(r carrier.Result) bool { return r.Topic == "forbidden" })...)
+		}
+		if !slices.Equal(got, []string{"a", "b", "c", "d"}) {
+			t.Errorf("the results are %v", got)
+		}
+		st.WantText(t, gateway.Log(), `"topic":"forbidden","results":2`, "gave up")
 	})
 }
 

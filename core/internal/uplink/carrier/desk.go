@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +19,8 @@ const (
 	maxOpen         = 4096 // handed over, with the result not yet confirmed by the broker
 	maxWait         = 5 * time.Second
 	maxTopic        = 1024 // bytes; no valid command needs as many
+	// maxStrikes is how many connections in a row may end on a result before it counts as the cause.
+	maxStrikes = 20
 )
 
 // RefusalRetained is the reason given for a retained command.
@@ -40,7 +43,7 @@ type PublishResults func(context.Context, []Result) error
 
 // A Desk stands between a client library's reader, which must never wait, and the
 // gateway. It runs no command unless it has room for the result, and it outlives
-// connections, so a result that misses one is published on the next.
+// connections, so a result waits for one that confirms it.
 type Desk struct {
 	route  *Route
 	origin string
@@ -54,6 +57,7 @@ type Desk struct {
 
 	publishing  sync.Mutex
 	unconfirmed []Result
+	strikes     int // failures since a result was last confirmed
 }
 
 func newDesk(route *Route, origin string) *Desk {
@@ -67,8 +71,11 @@ func newDesk(route *Route, origin string) *Desk {
 }
 
 // Take queues a command without waiting.
-func (d *Desk) Take(request uplink.Request) {
-	c := command{Request: request}
+func (d *Desk) Take(request uplink.Request) { d.TakeLate(request, time.Now()) }
+
+// TakeLate is Take for a command that has already waited since it arrived.
+func (d *Desk) TakeLate(request uplink.Request, arrived time.Time) {
+	c := command{Request: request, arrived: arrived}
 	if len(c.ResultTopic) > maxTopic || len(c.Reply) > maxTopic {
 		d.route.Nag.Warn().Msgf("ignored a command whose topic is longer than %d bytes", maxTopic)
 		return
@@ -79,7 +86,7 @@ func (d *Desk) Take(request uplink.Request) {
 	if len(c.Payload) > uplink.MaxRequest {
 		c.Payload = bytes.Clone(c.Payload[:uplink.MaxRequest+1]) // enough to be rejected for its size
 	}
-	c.Origin, c.arrived = d.origin, time.Now()
+	c.Origin = d.origin
 	if d.waitingBytes.Add(c.size()) <= maxWaitingBytes {
 		select {
 		case d.waiting <- &c:
@@ -150,35 +157,43 @@ func (d *Desk) answerTo(request uplink.Request) func(payload []byte) {
 	}
 }
 
-// Flush publishes the results that are ready. Those that the last connection did
-// not confirm get one more try, and no third in case they are what broke it.
+// Flush publishes the results that are ready, after those that earlier connections did not confirm.
 func (d *Desk) Flush(ctx context.Context, publish PublishResults) error {
 	d.publishing.Lock()
 	defer d.publishing.Unlock()
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if again := d.unconfirmed; again != nil {
-		d.unconfirmed = nil
-		defer d.release(len(again))
-		if err := publish(ctx, again); err != nil {
-			d.route.Log.Warn().Int("results", len(again)).Msg("gave up on command results that two connections did not confirm")
+	for range len(d.results) {
+		d.unconfirmed = append(d.unconfirmed, <-d.results)
+	}
+	size := len(d.unconfirmed)
+	if d.strikes > 0 {
+		size = 1 // a poor link then repeats few, and a result that breaks connections ends up alone
+	}
+	for ; len(d.unconfirmed) > 0; size *= 2 {
+		size = min(size, len(d.unconfirmed))
+		if err := publish(ctx, d.unconfirmed[:size]); err != nil {
+			d.strike()
 			return err
 		}
+		d.unconfirmed, d.strikes = slices.Delete(d.unconfirmed, 0, size), 0
+		d.release(size)
 	}
-	results := make([]Result, len(d.results))
-	if len(results) == 0 {
-		return nil
-	}
-	for i := range results {
-		results[i] = <-d.results
-	}
-	if err := publish(ctx, results); err != nil {
-		d.unconfirmed = results
-		return err
-	}
-	d.release(len(results))
 	return nil
+}
+
+// strike notes a failure to publish. Some brokers hang up on a topic that
+// they forbid, and its results must not keep the uplink down for ever.
+func (d *Desk) strike() {
+	if d.strikes++; d.strikes < maxStrikes {
+		return
+	}
+	topic, before := d.unconfirmed[0].Topic, len(d.unconfirmed)
+	d.unconfirmed = slices.DeleteFunc(d.unconfirmed, func(r Result) bool { return r.Topic == topic })
+	d.release(before - len(d.unconfirmed))
+	d.route.Log.Error().Str("topic", topic).Int("results", before-len(d.unconfirmed)).
+		Msg("gave up on command results: every connection ends when they are published; check the broker's access rules")
 }
 
 func (d *Desk) release(count int) {

@@ -94,6 +94,21 @@ func TestOnlyAPubackReleasesASample(t *testing.T) {
 	st.WantText(t, st.Try(t.Context(), f.openImpatient(), st.Samples("room/t", 1, 3)), "has not answered")
 }
 
+func TestAnsweredPingsDoNotProlongAWaitForEver(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, testenv.Mosquitto(t))
+	f.settings.URL = st.NewTap(t, f.broker.Address, func(p packets.ControlPacket, _ net.Conn) bool {
+		_, publish := p.(*packets.PublishPacket)
+		return !publish
+	}).URL
+	f.settings.Timeout, f.settings.Keepalive = 500*time.Millisecond, 30*time.Millisecond
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	defer cancel()
+	if _, err := f.dialer()(ctx); err == nil || ctx.Err() != nil {
+		t.Errorf("the wait for the status's acknowledgement ended with %v", err)
+	}
+}
+
 func TestWillAndRetainedTopics(t *testing.T) {
 	f := newFixture(t, testenv.Mosquitto(t))
 	tap := st.NewTap(t, f.broker.Address, nil)
@@ -109,61 +124,6 @@ func TestWillAndRetainedTopics(t *testing.T) {
 			t.Errorf("%s: %+v", levels, m)
 		}
 	}
-}
-
-func TestRetainedCommandsAreRefusedOnReplayAndLive(t *testing.T) {
-	f := newFixture(t, testenv.Mosquitto(t))
-	f.settings.Commands = true
-	client := f.subscribe("result/#")
-	client.Retain(st.Prefix+"set/room/valve", "1")
-	f.open()
-	client.Retain(st.Prefix+"call/pump/reset", "{}")
-	client.Retain(st.Prefix+"call/pump/reset", "") // clearing it must not call the method
-	client.Publish(st.Prefix+"set/room/valve", "1")
-	results := client.Await("#", 3)
-	st.WantText(t, results[0].Payload, "rejected", "retained")
-	st.WantText(t, results[1].Payload, "rejected", "retained")
-	if st.WantText(t, results[2].Payload, `"ok"`); results[2].Topic != st.Prefix+"result/room/valve" {
-		t.Errorf("%s ran", results[2].Topic)
-	}
-}
-
-// openAtStandardLevel opens a session with commands, on a broker that answers any other level with a code.
-func (f *fixture) openAtStandardLevel(code byte) {
-	f.t.Helper()
-	f.settings.Commands = true
-	f.settings.URL = st.NewTap(f.t, f.broker.Address, func(p packets.ControlPacket, client net.Conn) bool {
-		if connect, ok := p.(*packets.ConnectPacket); ok && connect.ProtocolVersion != 4 {
-			_, _ = client.Write([]byte{0x20, 2, 0, code})
-			return false
-		}
-		return true
-	}).URL
-	f.open()
-}
-
-func TestBrokerThatKnowsOnlyTheStandardLevel(t *testing.T) {
-	for _, code := range []byte{packets.ErrRefusedBadProtocolVersion, packets.ErrRefusedNotAuthorised} {
-		f := newFixture(t, testenv.Mosquitto(t))
-		client := f.subscribe("result/#")
-		client.Retain(st.Prefix+"set/room/valve", "1")
-		f.openAtStandardLevel(code)
-		st.WantText(t, client.Await("#", 1)[0].Payload, "rejected", "retained")
-	}
-}
-
-func TestClearingARetainedCallDoesNotRunIt(t *testing.T) {
-	const topic = st.Prefix + "call/pump/reset"
-	f := newFixture(t, testenv.Mosquitto(t))
-	client := f.subscribe("result/#")
-	client.Retain(topic, "{}")
-	f.openAtStandardLevel(packets.ErrRefusedBadProtocolVersion)
-	client.Await("#", 1)
-	client.Retain(topic, "")
-	client.Publish(topic, "")
-	results := client.Await("#", 3)
-	st.WantText(t, results[1].Payload, "rejected", "clear")
-	st.WantText(t, results[2].Payload, `"ok"`)
 }
 
 func TestBrokerThatHangsUpOnASubscription(t *testing.T) {
@@ -309,4 +269,26 @@ func rudeServer() string {
 		}
 	}()
 	return listener.Addr().String()
+}
+
+func TestResultOutlastsConnectionsThatBreakUnderIt(t *testing.T) {
+	const breaks = 4
+	f, left := newFixture(t, testenv.Mosquitto(t)), breaks
+	f.settings.URL = st.NewTap(t, f.broker.Address, func(p packets.ControlPacket, client net.Conn) bool {
+		if publish, ok := p.(*packets.PublishPacket); ok && strings.Contains(publish.TopicName, "/result/") && left > 0 {
+			left--
+			_ = client.Close()
+			return false
+		}
+		return true
+	}).URL
+	dialer, client := f.dialer(), f.subscribe("result/#")
+	session := st.Open(t, dialer)
+	client.Publish(st.Prefix+"set/room/valve", "1")
+	for range breaks {
+		_ = st.AwaitLost(t, session)
+		session.Close(t.Context())
+		session = st.Open(t, dialer)
+	}
+	client.Await(st.Prefix+"result/room/valve", 1)
 }

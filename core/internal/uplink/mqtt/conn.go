@@ -26,7 +26,7 @@ type Conn struct {
 	paho   paho.Client
 	since  time.Time
 
-	// inUse keeps Close from stopping paho under a Publish, which would then wait out its timeout.
+	// inUse keeps Close from stopping paho under a Publish or a Subscribe, which would then wait out its timeout.
 	inUse     sync.RWMutex
 	closeOnce sync.Once
 
@@ -60,10 +60,8 @@ func (c *Conn) Gather(publish func() error) error {
 // Publish adds a message, and keeps its payload. It waits only while the socket is behind.
 func (f *Flight) Publish(ctx context.Context, topic string, retain bool, payload []byte) error {
 	c := f.conn
-	for full := c.socket.full(); full != nil; full = c.socket.full() {
-		if err := c.wait(ctx, full, nil); err != nil {
-			return err
-		}
+	if err := c.waitWhile(ctx, c.socket.full, nil); err != nil {
+		return err
 	}
 	c.inUse.RLock()
 	defer c.inUse.RUnlock()
@@ -151,8 +149,14 @@ func (c *Conn) Subscribe(ctx context.Context, filters ...string) (refused []stri
 	for _, filter := range filters {
 		wanted[filter] = 1
 	}
+	c.inUse.RLock()
+	if err := c.Err(); err != nil {
+		c.inUse.RUnlock()
+		return nil, err
+	}
 	token := c.paho.SubscribeMultiple(wanted, nil)
-	if err := c.await(ctx, token, false); err != nil {
+	c.inUse.RUnlock()
+	if err := c.await(ctx, token, true); err != nil {
 		return nil, err
 	}
 	for _, filter := range filters {
@@ -163,17 +167,30 @@ func (c *Conn) Subscribe(ctx context.Context, filters ...string) (refused []stri
 	return refused, nil
 }
 
+// CatchUp waits until Receive has had all that the broker sends before it answers a ping.
+func (c *Conn) CatchUp(ctx context.Context) error {
+	if err := c.awaitPing(ctx, c.socket.mark()); err != nil {
+		return err
+	}
+	return c.waitWhile(ctx, c.socket.unhandled(), nil)
+}
+
 // watch finds a broker that is gone while there is nothing else to wait for.
 func (c *Conn) watch(ctx context.Context) error { return c.awaitPing(ctx, c.socket.mark()) }
 
 func (c *Conn) awaitPing(ctx context.Context, mark uint64) error {
-	changed := c.socket.unconfirmed(mark)
-	if changed == nil {
+	unconfirmed := func() <-chan struct{} { return c.socket.unconfirmed(mark) }
+	if unconfirmed() == nil {
 		return nil
 	}
 	limit := c.newDeadline(true)
 	defer limit.timer.Stop()
-	for ; changed != nil; changed = c.socket.unconfirmed(mark) {
+	return c.waitWhile(ctx, unconfirmed, limit)
+}
+
+// waitWhile waits until ask, one of the socket's questions, returns nil.
+func (c *Conn) waitWhile(ctx context.Context, ask func() <-chan struct{}, limit *deadline) error {
+	for changed := ask(); changed != nil; changed = ask() {
 		if err := c.wait(ctx, changed, limit); err != nil {
 			return err
 		}
@@ -201,9 +218,10 @@ func (c *Conn) await(ctx context.Context, token paho.Token, queued bool) error {
 type deadline struct {
 	timer   *time.Timer
 	started time.Time
-	// queued is set if others are ahead, so that each of their answers starts the time anew.
-	queued  bool
-	answers uint64
+	// queued is set while others may be ahead, so that each of their answers starts the
+	// time anew. None is once the broker has answered the ping of mark.
+	queued        bool
+	answers, mark uint64
 	// ahead is the most bytes that the answer has had to wait behind.
 	ahead int64
 }
@@ -211,7 +229,7 @@ type deadline struct {
 func (c *Conn) newDeadline(queued bool) *deadline {
 	return &deadline{
 		timer: time.NewTimer(c.client.Route.Uplink.Timeout), started: time.Now(),
-		queued: queued, answers: c.socket.answers.Load(), ahead: c.ahead(),
+		queued: queued, answers: c.socket.answers.Load(), mark: c.socket.mark(), ahead: c.ahead(),
 	}
 }
 
@@ -221,6 +239,7 @@ func (c *Conn) ahead() int64 { return min(c.load.Load(), c.heaviest.Load()) }
 func (c *Conn) left(d *deadline) time.Duration {
 	if answers := c.socket.answers.Load(); d.queued && answers != d.answers {
 		d.answers, d.started, d.ahead = answers, time.Now(), 0
+		d.queued = !c.socket.answered(d.mark)
 	}
 	d.ahead = max(d.ahead, c.ahead())
 	return c.client.Route.Patience(int(d.ahead)) - time.Since(d.started)

@@ -20,17 +20,11 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
 )
 
-// Protocol levels. Brokers that know the second one, Mosquitto's for bridges, keep
-// the retain flag on a live message; MQTT 3.1.1 itself sets it only on a replay.
-const (
-	levelStandard = 4
-	levelBridge   = 0x84
-)
-
 // A Client makes the connections of one uplink.
 type Client struct {
 	Route   *carrier.Route
 	ceiling ceiling
+	bridge  bridge
 	// failedSubscriptions counts the connections in a row that ended while they subscribed.
 	failedSubscriptions int
 }
@@ -38,7 +32,7 @@ type Client struct {
 // A Hello is what a connection tells the broker at its start.
 type Hello struct {
 	WillTopic string
-	// Will returns the will's payload. It is called for each CONNECT packet.
+	// Will returns the will's payload, and is called for each CONNECT packet. If it is nil there is no will.
 	Will       func() []byte
 	RetainWill bool
 	// SeeRetain asks for the retain flag on live messages too, if the broker can do that.
@@ -54,57 +48,73 @@ func (c *Client) Connect(ctx context.Context, hello Hello) (*Conn, error) {
 		return nil, err
 	}
 	if hello.SeeRetain {
-		conn, reached, err := c.connect(ctx, access, hello, levelBridge)
-		if err == nil || !reached || ctx.Err() != nil {
-			return conn, err
-		}
+		return c.connectAsBridge(ctx, access, hello)
 	}
-	conn, _, err := c.connect(ctx, access, hello, levelStandard)
-	return conn, err
+	return c.connect(ctx, access, hello, levelStandard, c.Route.Uplink.Timeout)
 }
 
-// connect reports with a failure whether the broker may have objected to the level.
-func (c *Client) connect(ctx context.Context, access *carrier.Access, hello Hello, level uint) (_ *Conn, reached bool, _ error) {
+// A rebuff is a failure after the broker was reached, so that it may be one of the protocol level.
+type rebuff struct {
+	error
+	// ofLevel is set if the broker has said that it is.
+	ofLevel bool
+}
+
+// connect makes one connection, and gives the broker so much patience for its answer to CONNECT.
+func (c *Client) connect(ctx context.Context, access *carrier.Access, hello Hello, level uint, patience time.Duration) (*Conn, error) {
 	u := &c.Route.Uplink
 	ctx, cancel := context.WithTimeout(ctx, u.Timeout)
 	defer cancel()
+	began := time.Now()
 	network, err := open(ctx, access, u.Timeout)
 	if err != nil {
-		return nil, false, access.Explain(err)
+		return nil, access.Explain(err)
 	}
 	conn := &Conn{Life: carrier.NewLife(), client: c, access: access}
 	conn.Limit, conn.HardLimit = c.ceiling.limits(int(u.MaxPayload))
 	conn.socket = newSocket(network, conn.Life, access.Explain)
-	options := paho.NewClientOptions().AddBroker("tcp://socket").
-		SetCustomOpenConnectionFn(func(*url.URL, paho.ClientOptions) (net.Conn, error) { return conn.socket, nil }).
-		SetProtocolVersion(level).SetCleanSession(true).SetAutoReconnect(false).
-		SetClientID(u.ClientID).SetUsername(access.User).SetPassword(access.Password).
-		SetBinaryWill(hello.WillTopic, hello.Will(), 1, hello.RetainWill).
-		SetKeepAlive(u.Keepalive).SetPingTimeout(24 * time.Hour). // Conn.watch judges the silence
-		SetWriteTimeout(u.Timeout).
-		SetDefaultPublishHandler(func(_ paho.Client, m paho.Message) { hello.Receive(m) }).
-		SetConnectionLostHandler(func(_ paho.Client, err error) { _ = conn.fail(err) })
-	conn.paho = paho.NewClient(options)
+	conn.paho = paho.NewClient(conn.options(hello).SetProtocolVersion(level))
 	token := conn.paho.Connect()
 	select {
 	case <-token.Done():
-		err = nameRefusal(token.Error())
+		err = token.Error()
 	case <-conn.Done():
 		err = conn.Err()
+	case <-time.After(patience + time.Since(began)): // opening has shown what a round trip takes
+		err = context.DeadlineExceeded
 	case <-ctx.Done():
 		err = ctx.Err()
 	}
 	if err != nil {
-		cause := conn.fail(err)
+		cause := conn.fail(nameRefusal(err))
 		_ = conn.socket.Close()
 		token.Wait()
 		conn.Close()
-		return nil, ctx.Err() == nil, cause
+		return nil, rebuff{cause, errors.Is(token.Error(), packets.ErrorRefusedBadProtocolVersion)}
 	}
 	access.Connected.Store(true)
 	conn.since = time.Now()
 	conn.Every(u.Keepalive/3, conn.watch)
-	return conn, true, nil
+	return conn, nil
+}
+
+func (c *Conn) options(hello Hello) *paho.ClientOptions {
+	u := &c.client.Route.Uplink
+	options := paho.NewClientOptions().AddBroker("tcp://socket").
+		SetCustomOpenConnectionFn(func(*url.URL, paho.ClientOptions) (net.Conn, error) { return c.socket, nil }).
+		SetCleanSession(true).SetAutoReconnect(false).
+		SetClientID(u.ClientID).SetUsername(c.access.User).SetPassword(c.access.Password).
+		SetKeepAlive(u.Keepalive).SetPingTimeout(24 * time.Hour). // Conn.watch judges the silence
+		SetWriteTimeout(u.Timeout).
+		SetDefaultPublishHandler(func(_ paho.Client, m paho.Message) {
+			defer c.socket.handled()
+			hello.Receive(m)
+		}).
+		SetConnectionLostHandler(func(_ paho.Client, err error) { _ = c.fail(err) })
+	if hello.Will != nil {
+		options.SetBinaryWill(hello.WillTopic, hello.Will(), 1, hello.RetainWill)
+	}
+	return options
 }
 
 func nameRefusal(err error) error {

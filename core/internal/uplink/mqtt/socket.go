@@ -52,7 +52,9 @@ type socket struct {
 	corked  bool
 	pings   uint64
 	pongs   uint64
-	changed chan struct{} // closed, if not nil, when pending is taken or a ping is answered
+	// arrived counts the incoming messages, and passed those that their handler is done with.
+	arrived, passed uint64
+	changed         chan struct{} // closed, if not nil, when pending is taken, or pongs or passed grows
 
 	flush     chan struct{}
 	closed    chan struct{}
@@ -164,6 +166,12 @@ func (s *socket) mark() uint64 {
 	return s.pings + 1
 }
 
+func (s *socket) answered(mark uint64) bool {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	return s.pongs >= mark
+}
+
 // unconfirmed sends the ping of a mark if nobody has, and returns nil once it is answered.
 func (s *socket) unconfirmed(mark uint64) <-chan struct{} {
 	return s.unless(func() bool {
@@ -172,6 +180,22 @@ func (s *socket) unconfirmed(mark uint64) <-chan struct{} {
 		}
 		return s.pongs >= mark
 	})
+}
+
+// handled notes that the handler is done with a message.
+func (s *socket) handled() {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.passed++
+	s.announce()
+}
+
+// unhandled returns a function that returns nil once the messages read by now are handled.
+func (s *socket) unhandled() func() <-chan struct{} {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	arrived := s.arrived
+	return func() <-chan struct{} { return s.unless(func() bool { return s.passed >= arrived }) }
 }
 
 func (s *socket) Read(p []byte) (int, error) {
@@ -220,6 +244,10 @@ func (s *socket) nextPacket() error {
 		return err
 	case length > maxPacket || length > maxIncoming && kind != packets.Publish:
 		return errNotMQTT
+	case kind == packets.Publish:
+		s.mutex.Lock()
+		s.arrived++
+		s.mutex.Unlock()
 	case kind == packets.Puback:
 		s.answers.Add(1)
 	case kind == packets.Pingresp:

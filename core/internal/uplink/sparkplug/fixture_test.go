@@ -3,10 +3,12 @@ package sparkplug
 import (
 	"encoding/json"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/eclipse/paho.mqtt.golang/packets"
@@ -45,6 +47,8 @@ type fixture struct {
 	codecIn io.Writer
 	codec   *json.Decoder
 	read    int // the publications that next has returned
+
+	cutAtSubscribe atomic.Bool // the next SUBSCRIBE breaks its connection
 }
 
 func newFixture(t *testing.T, settings core.Uplink) *fixture {
@@ -54,7 +58,14 @@ func newFixture(t *testing.T, settings core.Uplink) *fixture {
 		testenv.Missing(t, "npm ci in core/internal/uplink/sparkplug/testdata/decoder")
 	}
 	broker := testenv.Mosquitto(t)
-	f := &fixture{t: t, tap: st.NewTap(t, broker.Address, nil), host: testenv.Subscribe(t, broker.URL, "spBv1.0/+/NDEATH/#", st.Prefix+"#")}
+	f := &fixture{t: t, host: testenv.Subscribe(t, broker.URL, "spBv1.0/+/NDEATH/#", st.Prefix+"#")}
+	f.tap = st.NewTap(t, broker.Address, func(p packets.ControlPacket, client net.Conn) bool {
+		if _, ok := p.(*packets.SubscribePacket); ok && f.cutAtSubscribe.Swap(false) {
+			_ = client.Close()
+			return false
+		}
+		return true
+	})
 	settings.Name, settings.URL, settings.Format = "scada", f.tap.URL, "sparkplug"
 	f.dial = Dialer(carrier.NewRoute(plant(t), &settings, "uplink scada", f, f.Logger()))
 

@@ -71,6 +71,8 @@ func newNode(route *carrier.Route) *node {
 
 func (n *node) topic(kind string) string { return namespace + "/" + n.group + "/" + kind + "/" + n.id }
 
+func (n *node) deviceCommands() string { return n.topic("DCMD") + "/#" }
+
 func (n *node) stateTopic() string { return namespace + "/STATE/" + n.host }
 
 // Aliases count the variables from 1, and then the methods.
@@ -96,14 +98,14 @@ func (n *node) dial(ctx context.Context) (uplink.Session, error) {
 		return nil, err
 	}
 	if err = s.awaitHost(ctx); errors.Is(err, errHostOffline) {
-		n.unborn, n.reclaim = s, context.AfterFunc(ctx, s.conn.Close)
+		n.unborn, n.reclaim = s, context.AfterFunc(ctx, s.drop)
 		return nil, fmt.Errorf("waiting for the primary host %s, which is not online", n.host)
 	}
 	if err == nil {
 		err = s.start(ctx)
 	}
 	if err != nil {
-		s.conn.Close()
+		s.drop()
 		return nil, err
 	}
 	return s, nil
@@ -127,7 +129,7 @@ func (n *node) connection(ctx context.Context) (_ *session, err error) {
 	if err != nil {
 		return nil, err
 	}
-	filters := []string{n.topic("NCMD"), n.topic("DCMD") + "/#"}
+	filters := []string{n.topic("NCMD"), n.deviceCommands()}
 	if n.host != "" {
 		filters = append(filters, n.stateTopic())
 	}
@@ -136,12 +138,13 @@ func (n *node) connection(ctx context.Context) (_ *session, err error) {
 		err = fmt.Errorf("the broker refused the subscription to %s", n.stateTopic())
 	}
 	if err != nil {
-		s.conn.Close()
+		s.drop()
 		return nil, err
 	}
 	if len(refused) > 0 {
 		n.route.Log.Warn().Strs("topics", refused).Msg("the broker refused a subscription, so those commands will not arrive")
 	}
+	s.conn.Go(func(ctx context.Context) error { return s.screen.run(ctx, s.conn) })
 	return s, nil
 }
 

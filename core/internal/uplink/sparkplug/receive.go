@@ -13,24 +13,19 @@ import (
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
-	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
 )
 
 // receive runs on paho's reader, so it only decodes and queues.
 func (s *session) receive(m paho.Message) {
 	device, isDevice := strings.CutPrefix(m.Topic(), s.topic("DCMD")+"/")
+	isState := s.host != "" && m.Topic() == s.stateTopic()
 	switch {
-	case len(m.Payload()) == 0: // a retained message is being cleared
-	case s.host != "" && m.Topic() == s.stateTopic():
-		s.receiveState(m.Payload())
-	case m.Duplicate():
+	case m.Duplicate() && !isState:
 	case isDevice:
-		for _, c := range s.commands(device, m.Payload()) {
-			if m.Retained() {
-				c.Refusal = carrier.RefusalRetained
-			}
-			s.route.Desk.Take(c)
-		}
+		s.screen.receive(device, m.Payload(), m.Retained())
+	case len(m.Payload()) == 0: // a retained message is being cleared
+	case isState:
+		s.receiveState(m.Payload())
 	case m.Topic() == s.topic("NCMD") && !m.Retained():
 		s.receiveNodeCommand(m.Payload())
 	}

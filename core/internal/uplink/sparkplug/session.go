@@ -25,8 +25,9 @@ const (
 // A session is one connection of the node.
 type session struct {
 	*node
-	conn  *mqtt.Conn
-	bdSeq uint8
+	conn   *mqtt.Conn
+	screen *screen
+	bdSeq  uint8
 
 	hostOnline, born  atomic.Bool
 	hostNews, rebirth chan struct{}
@@ -60,7 +61,7 @@ type stamp struct {
 
 func newSession(n *node) *session {
 	return &session{
-		node: n, alive: carrier.NewLife(), hostNews: make(chan struct{}, 1), rebirth: make(chan struct{}, 1),
+		node: n, screen: newScreen(n), alive: carrier.NewLife(), hostNews: make(chan struct{}, 1), rebirth: make(chan struct{}, 1),
 		devices: make([]device, len(n.route.Config.Devices)), declared: make([]stamp, len(n.route.Config.Variables)),
 	}
 }
@@ -301,7 +302,7 @@ func (s *session) Lost() <-chan error { return s.alive.Lost() }
 
 // Close implements uplink.Session.
 func (s *session) Close(ctx context.Context) {
-	defer s.conn.Close()
+	defer s.drop()
 	defer s.conn.Bind(ctx)()
 	s.alive.End()
 	if s.conn.Err() != nil || s.route.Desk.Flush(ctx, s.conn.PublishResults) != nil {
@@ -310,4 +311,10 @@ func (s *session) Close(ctx context.Context) {
 	if s.conn.Deliver(ctx, s.topic("NDEATH"), false, s.death()) == nil {
 		s.conn.Disconnect(ctx)
 	}
+}
+
+// drop ends the connection without a word.
+func (s *session) drop() {
+	s.conn.Close()
+	s.screen.close()
 }

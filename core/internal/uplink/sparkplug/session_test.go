@@ -235,3 +235,46 @@ func TestDataIsSplitToFitTheBroker(t *testing.T) {
 	}
 	st.WantText(t, f.Log(), `"device":"pump"`, "too large")
 }
+
+func TestCommandThatIsRetainedWhileConnectedNeverRuns(t *testing.T) {
+	const topic = "spBv1.0/fieldbridge/DCMD/line1/pump"
+	f := newFixture(t, core.Uplink{Commands: true})
+	write := func(value int) string {
+		return f.encode("raw", `{"metrics":[{"alias":2,"intValue":`+strconv.Itoa(value)+`}]}`)
+	}
+	f.host.Retain("spBv1.0/fieldbridge/DCMD/line1/room", write(0))
+	session := st.Open(t, f.dial)
+	f.births("0")
+	results := 0
+	want := func(text string) {
+		t.Helper()
+		results++
+		st.WantText(t, f.host.Await(st.Prefix+"result/#", results)[results-1].Payload, text)
+	}
+	want("retained")
+	for range 2 {
+		f.host.Retain(topic, write(1))
+		want("retained")
+		f.host.Publish(topic, write(2))
+		want(`"ok"`)
+		f.host.Publish(topic, write(1))
+		want(`"ok"`)
+		f.host.Retain(topic, "")
+	}
+	st.Deliver(t, session, st.Samples("room/t", 1, 1))
+	f.next("DDATA/room", "3")
+	if len(f.Requests()) != results || len(st.Sent[*packets.ConnectPacket](f.tap)) != 1 {
+		t.Errorf("a replay passed for a command, or the session was disturbed: %+v", f.Requests())
+	}
+}
+
+func TestCommandThatCouldNotBeCheckedIsRejectedOnTheNextConnection(t *testing.T) {
+	f := newFixture(t, core.Uplink{Commands: true})
+	session := st.Open(t, f.dial)
+	f.cutAtSubscribe.Store(true)
+	f.host.Publish("spBv1.0/fieldbridge/DCMD/line1/pump", f.encode("raw", `{"metrics":[{"alias":2,"intValue":1}]}`))
+	_ = st.AwaitLost(t, session)
+	session.Close(t.Context())
+	st.Open(t, f.dial)
+	st.WantText(t, f.host.Await(st.Prefix+"result/pump/int8", 1)[0].Payload, "rejected", "connection ended")
+}

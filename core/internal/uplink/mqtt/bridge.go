@@ -1,0 +1,89 @@
+package mqtt
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	paho "github.com/eclipse/paho.mqtt.golang"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
+)
+
+// Protocol levels. Brokers that know the second one, Mosquitto's for bridges, keep
+// the retain flag on a live message; MQTT 3.1.1 itself sets it only on a replay.
+const (
+	levelStandard = 4
+	levelBridge   = 0x84
+)
+
+var errBridgeAfterAll = errors.New("connecting again, at the protocol level that shows retained commands")
+
+// A bridge is what a client has learned about the bridge level. Its connections use it one at a time.
+type bridge struct {
+	// works is set if the last request for the level was granted.
+	works bool
+	// pause is the time before a standard connection asks again. It grows while the answer is no.
+	pause time.Duration
+}
+
+// connectAsBridge asks for the bridge level, and otherwise takes the standard one. A
+// broker should refuse a level that it does not know, but some hang up or stay silent.
+func (c *Client) connectAsBridge(ctx context.Context, access *carrier.Access, hello Hello) (*Conn, error) {
+	u, worked := &c.Route.Uplink, c.bridge.works
+	patience := max(u.Timeout/10, time.Second)
+	if worked {
+		patience = u.Timeout
+	}
+	conn, err := c.connect(ctx, access, hello, levelBridge, patience)
+	if err == nil {
+		c.bridge = bridge{works: true}
+		return conn, nil
+	}
+	answer, reached := errors.AsType[rebuff](err)
+	if !reached || ctx.Err() != nil {
+		return nil, err
+	}
+	if c.bridge.works = false; worked && !answer.ofLevel {
+		return nil, err // more likely a fault than another broker
+	}
+	if conn, err = c.connect(ctx, access, hello, levelStandard, u.Timeout); err == nil && !answer.ofLevel {
+		conn.Go(func(ctx context.Context) error { return c.askAgain(ctx, access) })
+	}
+	return conn, err
+}
+
+// askAgain runs beside a standard connection, since what seemed a refusal of the bridge
+// level may have been a fault of the network. If the broker grants it, that connection ends.
+func (c *Client) askAgain(ctx context.Context, access *carrier.Access) error {
+	const growth, longestPause = 4, time.Hour
+	u := &c.Route.Uplink
+	for {
+		pause := max(c.bridge.pause, u.Keepalive/3)
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return nil
+		}
+		c.bridge.pause = min(growth*pause, longestPause)
+		// The client id is the same, as access rules may demand. So a broker that
+		// says yes closes the standard connection, which must not cut this short.
+		trialCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+		stop := context.AfterFunc(ctx, func() { time.AfterFunc(answerLag, cancel) })
+		trial, err := c.connect(trialCtx, access, Hello{Receive: func(paho.Message) {}}, levelBridge, u.Timeout)
+		stop()
+		cancel()
+		if err == nil {
+			trial.Disconnect(ctx)
+			trial.Close()
+			c.bridge.works = true
+			return errBridgeAfterAll
+		}
+		if answer, _ := errors.AsType[rebuff](err); answer.ofLevel {
+			return nil
+		}
+	}
+}
+
+// answerLag is how long a CONNACK may come after the end of the connection that it displaces.
+const answerLag = 250 * time.Millisecond
