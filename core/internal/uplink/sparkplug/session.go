@@ -302,6 +302,7 @@ func (s *session) Lost() <-chan error { return s.alive.Lost() }
 
 // Close implements uplink.Session.
 func (s *session) Close(ctx context.Context) {
+	defer s.bdSeqs.awaitSaved(ctx)
 	defer s.drop()
 	defer s.conn.Bind(ctx)()
 	s.alive.End()

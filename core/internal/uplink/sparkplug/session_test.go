@@ -278,3 +278,15 @@ func TestCommandThatCouldNotBeCheckedIsRejectedOnTheNextConnection(t *testing.T)
 	st.Open(t, f.dial)
 	st.WantText(t, f.host.Await(st.Prefix+"result/pump/int8", 1)[0].Payload, "rejected", "connection ended")
 }
+
+func TestQuickConnectionsLeaveTheLastBdSeqOnDisk(t *testing.T) {
+	folder := t.TempDir()
+	counter := newBdSeqCounter(folder, "scada")
+	for range 300 {
+		counter.take()
+	}
+	counter.awaitSaved(t.Context())
+	if got := newBdSeqCounter(folder, "scada").take(); got != 300%256 {
+		t.Errorf("the next process starts at %d", got)
+	}
+}
