@@ -46,6 +46,7 @@ func (p spoolPlant) awaitSpooled(frames int) {
 
 type spoolHealth struct {
 	Connected                   bool
+	Error                       string
 	Delivered, Dropped, Backlog int
 	BacklogAge                  float64 `json:"backlog_age_s"`
 	Spool                       struct {
@@ -235,4 +236,28 @@ func TestSpoolMemoryIsFlat(t *testing.T) {
 	if measure("delivered") > early+24<<10 || h.Delivered < 2*p.count() || h.Dropped > 0 {
 		t.Errorf("after the replay: %+v", h)
 	}
+}
+
+func TestSpoolKeepsWhatNATSForbidsUntilItAllowsOthers(t *testing.T) {
+	rules := func(denied string) string {
+		return "no_auth_user: gw\nauthorization {timeout: 30, users: [{user: gw, password: pw, permissions: {publish: {deny: '" + denied + "'}}}]}"
+	}
+	cloud := testenv.NATS(t, rules("*.*.data.>"))
+	client := testenv.Subscribe(t, cloud.URL, "fieldbridge/#")
+	p := newSpoolPlant(t, "name: cloud, url: '"+cloud.URL+"', status_interval: 100ms, keepalive: 1s")
+	gateway := gatewaytest.Gateway(t, p.config)
+	p.send(1000)
+	spoolAwait(t, client, "a backlog", func(h spoolHealth) bool { return h.Backlog >= 2000 && strings.Contains(h.Error, "forbid") })
+	cloud.Reload(rules("other"))
+	spoolFollow(t, client, "+/+/data/#", p.spoolMill).wantAll("once the rules are mended", p.spoolMill, nil)
+	spoolAwait(t, client, "the spool to be freed", spoolDrained)
+
+	cloud.Reload(rules("*.*.data.mill.v3"))
+	testenv.Eventually(t, "the new rules", func() bool { return strings.Count(cloud.Log(), "Reloaded server configuration") == 2 })
+	p.send(1000)
+	client.AwaitText("+/+/data/mill/v19", `"value":1999,`)
+	if h := spoolAwait(t, client, "the drops", func(h spoolHealth) bool { return h.Dropped > 0 && h.Backlog == 0 }); h.Dropped != 100 || h.Error != "" {
+		t.Errorf("with one of twenty variables forbidden: %+v", h)
+	}
+	gateway.AwaitLog(1, "forbid a subject", "mill.v3")
 }

@@ -115,11 +115,16 @@ func TestUplinksSparkplugWritesToTheDevice(t *testing.T) {
 	host.Retain("spBv1.0/STATE/h", `{"online":true,"timestamp":1}`)
 	host.AwaitText("spBv1.0/plant/DBIRTH/g/room", "setpoint")
 	host.Await("spBv1.0/plant/DDATA/g/room", 2)
-	for _, value := range []uint64{300, 7} {
+	gateway.AwaitLog(1, "device online")
+	write := func(value uint64) (topic, payload string) {
 		metric := protowire.AppendVarint([]byte("\x0a\x08setpoint\x50"), value) // its name and int_value
-		host.Publish("spBv1.0/plant/DCMD/g/room", string(protowire.AppendBytes([]byte{0x12}, metric)))
+		return "spBv1.0/plant/DCMD/g/room", string(protowire.AppendBytes([]byte{0x12}, metric))
 	}
+	host.Publish(write(300))
 	host.AwaitText("fieldbridge/g/result/room/setpoint", "rejected")
+	host.Retain(write(5))
+	host.AwaitText("fieldbridge/g/result/room/setpoint", "retained")
+	host.Publish(write(7))
 	host.AwaitText("fieldbridge/g/result/room/setpoint", `"ok"`)
 	gateway.Stop()
 	if deaths := host.Await("spBv1.0/plant/NDEATH/g", 1); len(deaths) != 1 {

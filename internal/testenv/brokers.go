@@ -26,6 +26,7 @@ type Broker struct {
 	Dir string
 
 	tb      testing.TB
+	base    []string // the start of its configuration
 	command func() *exec.Cmd
 	process *os.Process
 	exited  chan struct{}
@@ -39,10 +40,10 @@ func newBroker(tb testing.TB, scheme string) *Broker {
 	return b
 }
 
-func (b *Broker) configure(lines ...string) (path string) {
+func (b *Broker) configure(lines []string) (path string) {
 	b.tb.Helper()
 	path = filepath.Join(b.Dir, "broker.conf")
-	if err := os.WriteFile(path, []byte(strings.Join(lines, "\n")+"\n"), 0o600); err != nil {
+	if err := os.WriteFile(path, []byte(strings.Join(slices.Concat(b.base, lines), "\n")+"\n"), 0o600); err != nil {
 		b.tb.Fatal(err)
 	}
 	return path
@@ -54,7 +55,7 @@ func Mosquitto(tb testing.TB, lines ...string) *Broker {
 	tb.Helper()
 	program, b := Program(tb, "mosquitto"), newBroker(tb, "mqtt")
 	host, port, _ := net.SplitHostPort(b.Address)
-	base := []string{
+	b.base = []string{
 		"persistence true", "persistence_location " + b.Dir + "/", "max_queued_messages 0", "set_tcp_nodelay true",
 		"listener " + port + " " + host, "allow_anonymous true",
 	}
@@ -63,9 +64,9 @@ func Mosquitto(tb testing.TB, lines ...string) *Broker {
 		if current, err := user.Current(); err == nil {
 			name = current.Username
 		}
-		base = append(base, "user "+name)
+		b.base = append(b.base, "user "+name)
 	}
-	path := b.configure(append(base, lines...)...)
+	path := b.configure(lines)
 	b.command = func() *exec.Cmd { return exec.Command(program, "-c", path) }
 	b.Start()
 	return b
@@ -101,8 +102,8 @@ func NATS(tb testing.TB, lines ...string) *Broker {
 		tb.Fatal(err)
 	}
 	b := newBroker(tb, "nats")
-	base := []string{fmt.Sprintf("listen: %q", b.Address), fmt.Sprintf("jetstream {store_dir: %q}", b.Dir)}
-	path := b.configure(append(base, lines...)...)
+	b.base = []string{fmt.Sprintf("listen: %q", b.Address), fmt.Sprintf("jetstream {store_dir: %q}", b.Dir)}
+	path := b.configure(lines)
 	b.command = func() *exec.Cmd {
 		command := exec.Command(program)
 		command.Env = append(os.Environ(), natsConfigVariable+"="+path)
@@ -159,6 +160,13 @@ func (b *Broker) Restart() {
 	b.Start()
 }
 
+// Reload replaces the lines that the broker was made with, and has it read them soon.
+func (b *Broker) Reload(lines ...string) {
+	b.tb.Helper()
+	b.configure(lines)
+	_ = b.process.Signal(syscall.SIGHUP)
+}
+
 // Freeze stops the broker with SIGSTOP, so that its connections stay open and silent.
 func (b *Broker) Freeze() {
 	b.tb.Helper()
@@ -193,4 +201,10 @@ func (b *Broker) end(signal syscall.Signal) {
 func (b *Broker) Log() string {
 	text, _ := os.ReadFile(filepath.Join(b.Dir, "broker.log"))
 	return string(text)
+}
+
+// AwaitLog waits until the broker has printed text.
+func (b *Broker) AwaitLog(text string) {
+	b.tb.Helper()
+	Eventually(b.tb, "the broker to print "+text, func() bool { return strings.Contains(b.Log(), text) })
 }

@@ -194,8 +194,22 @@ func (l *lane) safe() int64 { return max(l.tail, l.disk.end) }
 // loseMissing gives up the samples that are neither on disk nor in memory.
 func (l *lane) loseMissing() {
 	inMemory := l.memory.first()
+	l.loseRefused()
 	l.drop(span{l.sent, min(l.disk.first, inMemory)})
 	l.drop(span{l.disk.end, inMemory})
+}
+
+// loseRefused gives up the refused samples that could not be sent again.
+func (l *lane) loseRefused() {
+	oldest := l.memory.first()
+	if l.tail < l.disk.end {
+		oldest = min(oldest, l.disk.first)
+	}
+	if lost := l.link.refused.within(span{l.tail, oldest}); lost.len() > 0 {
+		l.dropped += uint64(l.waiting(lost.first) - l.waiting(lost.end))
+		l.link.gaveUp = true
+		l.confirm(lost.end)
+	}
 }
 
 // drop counts the samples of a span as lost, except each variable's newest, which is owed.

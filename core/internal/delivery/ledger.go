@@ -50,7 +50,7 @@ func (g *ledger) send(end int64) {
 	g.skipHoles()
 }
 
-// confirm notes that the broker has the samples before end.
+// confirm notes that the samples before end are done with.
 func (g *ledger) confirm(end int64) {
 	g.tail = end
 	g.skipHoles()
@@ -81,8 +81,8 @@ func (g *ledger) skipHoles() {
 			g.sent = hole.end
 		}
 	}
-	if len(g.holes) > 0 && g.holes[0].has(g.tail) {
-		g.tail = g.holes[0].end
+	for len(g.holes) > 0 && g.holes[0].first <= g.tail {
+		g.tail = max(g.tail, g.holes[0].end)
 		g.holes = slices.Delete(g.holes, 0, 1)
 	}
 }

@@ -1,6 +1,7 @@
 package delivery
 
 import (
+	"cmp"
 	"math"
 	"strings"
 	"time"
@@ -37,6 +38,9 @@ type link struct {
 	begun    bool  // something has been sent
 	grounded bool  // nothing more may be
 	liveFrom int64 // the first sample that came during this connection
+	// refused are the samples that this connection's broker has refused, while it has taken none.
+	refused span
+	gaveUp  bool // a session has dropped samples since the last connection began
 
 	window, inFlight int64
 	quickest         time.Duration // of this connection's confirmations
@@ -97,16 +101,18 @@ func (l *lane) connected() {
 	k := &l.link
 	k.up, k.failure, k.liveFrom = true, "", l.head
 	k.window, k.inFlight, k.quickest = leastWindow, 0, math.MaxInt64
-	if k.connects++; k.retains && k.connects > 1 {
+	// What the last session dropped, this one may carry. Sparkplug has its births for that.
+	if k.connects++; k.retains && k.connects > 1 || k.gaveUp && l.settings.Format != "sparkplug" {
 		l.newest.mark(span{unnumbered, l.tail}, doubted)
 	}
+	k.gaveUp = false
 }
 
 // disconnected makes everything that was in flight wait again.
 func (l *lane) disconnected(cause error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.link.up, l.link.failure, l.sent = false, cause.Error(), l.tail
+	l.link.up, l.link.failure, l.link.refused, l.sent = false, cause.Error(), span{}, l.tail
 	l.loseMissing()
 }
 
@@ -168,15 +174,31 @@ func (l *lane) took(weight int64) {
 	l.link.inFlight += weight
 }
 
-// confirmed forgets the oldest group in flight.
+// confirmed takes the broker's answer to the oldest group in flight.
 func (l *lane) confirmed(f flight, now core.Instant) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.delivered += uint64(f.len() - int64(f.receipt.Dropped))
-	l.dropped += uint64(f.receipt.Dropped)
-	l.confirm(f.end)
-	l.link.adapt(f.weight, now.Sub(f.sent))
+	k := &l.link
+	if f.receipt.Refusal != "" {
+		k.refused, k.failure = span{l.tail, f.end}, cmp.Or(k.failure, f.receipt.Refusal)
+	} else {
+		dropped := l.waiting(l.tail) - l.waiting(f.first) + int64(f.receipt.Dropped) // with what was refused before
+		l.delivered += uint64(f.len() - int64(f.receipt.Dropped))
+		l.dropped += uint64(dropped)
+		k.refused, k.failure, k.gaveUp = span{}, "", k.gaveUp || dropped > 0
+		l.confirm(f.end)
+	}
+	k.adapt(f.weight, now.Sub(f.sent))
 	if l.sent < l.head {
 		l.sendable.raise()
 	}
+}
+
+// unanswered counts the samples before end that the broker has neither confirmed nor refused.
+func (l *lane) unanswered(end int64) int64 {
+	from := l.tail
+	if l.link.refused.len() > 0 {
+		from = max(from, l.link.refused.end)
+	}
+	return max(0, l.waiting(from)-l.waiting(end))
 }

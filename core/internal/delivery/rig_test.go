@@ -125,7 +125,8 @@ type broker struct {
 
 	mu       sync.Mutex
 	away     bool
-	mute     bool // takes samples, but neither keeps nor confirms them
+	mute     bool                   // takes samples, but neither keeps nor confirms them
+	forbids  func(path string) bool // if set, it names the variables whose samples it does not take
 	session  *session
 	dials    int
 	groups   []int
@@ -216,6 +217,7 @@ type session struct {
 	*broker
 	lost   chan error
 	closed atomic.Bool
+	flows  bool // it has taken a sample
 }
 
 func (s *session) Lost() <-chan error    { return s.lost }
@@ -229,10 +231,19 @@ func (s *session) Send(_ context.Context, samples []sample.Sample) (uplink.Recei
 		return uplink.Receipt{Wait: func(ctx context.Context) error { <-ctx.Done(); return ctx.Err() }}, nil
 	}
 	s.groups = append(s.groups, len(samples))
+	receipt := uplink.Receipt{Wait: func(context.Context) error { return nil }}
 	for i := range samples {
-		s.record(&samples[i])
+		if s.forbids != nil && s.forbids(samples[i].Path) {
+			receipt.Dropped++
+		} else {
+			s.record(&samples[i])
+			s.flows = true
+		}
 	}
-	return uplink.Receipt{Wait: func(context.Context) error { return nil }}, nil
+	if !s.flows {
+		receipt.Dropped, receipt.Refusal = 0, "forbidden"
+	}
+	return receipt, nil
 }
 
 func (b *broker) record(s *sample.Sample) {

@@ -24,7 +24,7 @@ func (l *lane) delivering(waited time.Duration) bool {
 	defer l.mu.Unlock()
 	// A gateway that is stopped as soon as it starts has not yet heard from its broker.
 	dialing := l.link.connects == 0 && l.link.failure == "" && waited < 500*time.Millisecond
-	return (l.link.up || dialing) && (l.tail < l.stopAt || l.disk.opening)
+	return (l.link.up || dialing) && (l.unanswered(l.stopAt) > 0 || l.disk.opening)
 }
 
 // ground lets no more samples leave.
@@ -38,7 +38,7 @@ func (l *lane) ground() {
 func (l *lane) flying() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.tail < l.sent
+	return l.unanswered(l.sent) > 0
 }
 
 // spillAll has everything that is left spooled.

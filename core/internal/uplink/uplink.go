@@ -37,6 +37,10 @@ type Receipt struct {
 	Wait func(ctx context.Context) error
 	// Dropped counts the samples that the session cannot carry, and has given up.
 	Dropped int
+	// Refusal, if not empty, says why the broker takes none of the samples, and so far no
+	// others. They stay queued for another session, and later ones are sent. If one of
+	// those is confirmed, the broker is only choosy, and the refused ones are given up.
+	Refusal string
 }
 
 // A Gateway is what a Session sees of the rest. It is safe for concurrent use.

@@ -79,15 +79,3 @@ func TestJetStreamThatIsOffIsNamed(t *testing.T) {
 	_, err := f.dialer()(t.Context())
 	st.WantText(t, err, "JetStream", "not enabled")
 }
-
-func TestDeniedSampleIsNeverConfirmed(t *testing.T) {
-	f := newFixture(t, testenv.NATS(t, `authorization {users: [{user: gw, password: s3cret, permissions: {publish: {deny: "*.*.data.room.>"}}}]}`))
-	f.settings.Login = core.Login{User: "gw", Password: "s3cret"}
-	for _, f.settings.JetStream = range []*core.JetStream{nil, {}} {
-		for range 20 {
-			session := f.open()
-			st.WantText(t, st.Try(t.Context(), session, st.Samples("room/t", 1, 1)), "forbid", "fieldbridge.line1.data.room.t")
-			session.Close(t.Context())
-		}
-	}
-}

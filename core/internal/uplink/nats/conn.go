@@ -36,7 +36,7 @@ type Conn struct {
 	// catalogPage is the size of the page that is on its way, if one is.
 	catalogPage atomic.Int64
 
-	denials *denials // nil if the connection carries no samples
+	trial trial
 	// complaint is the last error that complain has dealt with.
 	complaint atomic.Pointer[error]
 }
@@ -50,10 +50,6 @@ func openTCP(ctx context.Context, address string) (net.Conn, error) {
 
 // Connect makes one attempt, which ctx bounds.
 func Connect(ctx context.Context, route *carrier.Route, open Opener) (*Conn, error) {
-	return connect(ctx, route, open, nil)
-}
-
-func connect(ctx context.Context, route *carrier.Route, open Opener, denied *denials) (*Conn, error) {
 	access, err := route.Access()
 	if err != nil {
 		return nil, err
@@ -64,7 +60,7 @@ func connect(ctx context.Context, route *carrier.Route, open Opener, denied *den
 	if err != nil {
 		return nil, access.Explain(err)
 	}
-	c := &Conn{Life: carrier.NewLife(), route: route, access: access, topics: route.Topics("."), closed: make(chan struct{}), denials: denied}
+	c := &Conn{Life: carrier.NewLife(), route: route, access: access, topics: route.Topics("."), closed: make(chan struct{})}
 	c.Go(func(ctx context.Context) error {
 		<-ctx.Done()
 		return network.Close() // which also frees a Publish that is stuck under the client's lock

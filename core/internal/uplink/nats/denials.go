@@ -3,53 +3,15 @@ package nats
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	natsgo "github.com/nats-io/nats.go"
 )
 
-const (
-	// holdForDenied is how long an uplink waits for someone to correct the access rules.
-	holdForDenied = 10 * time.Minute
-	// forgetDenied is the time without a denial after which every subject is tried again.
-	forgetDenied = time.Hour
-)
-
-// denials remembers the data subjects that the server's access rules forbid.
-//
-// A denial ends the connection, so the samples stay in the spool. But a rule that
-// shuts out a few variables on purpose must not hold back the others for ever.
-type denials struct {
-	mutex       sync.Mutex
-	subjects    map[string]bool
-	first, last time.Time
-}
-
-func (d *denials) add(now time.Time, subject string) {
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	if len(d.subjects) == 0 {
-		d.first = now
-	}
-	d.subjects[subject], d.last = true, now
-}
-
-// excuse returns the subjects that a new connection gives up, out of so many variables.
-func (d *denials) excuse(now time.Time, variables int) map[string]bool {
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	if now.Sub(d.last) > forgetDenied {
-		clear(d.subjects)
-	}
-	if d.last.Sub(d.first) < holdForDenied || len(d.subjects) > variables/2 {
-		return nil
-	}
-	return maps.Clone(d.subjects)
-}
+// errForbidden ends a connection on which the server has denied a sample.
+var errForbidden = errors.New("the server's permissions forbid publishing")
 
 // complain takes the errors with which the server does not end the connection.
 func (c *Conn) complain(err error) {
@@ -57,13 +19,10 @@ func (c *Conn) complain(err error) {
 	_, quoted, _ := strings.Cut(err.Error(), "Publish to ")
 	quoted, _ = strconv.QuotedPrefix(quoted)
 	subject, _ := strconv.Unquote(quoted)
-	data := strings.HasPrefix(subject, c.topics.Of("data/"))
 	switch {
-	case data || subject == c.topics.Of("batch") || strings.Contains(subject, "$KV."):
-		if data && c.denials != nil {
-			c.denials.add(time.Now(), subject)
-		}
-		_ = c.fail(fmt.Errorf("the server's permissions forbid publishing to %s", subject))
+	case c.trial.deny(subject):
+	case strings.HasPrefix(subject, c.topics.Of("data/")) || subject == c.topics.Of("batch") || strings.Contains(subject, "$KV."):
+		_ = c.Fail(fmt.Errorf("%s: %w to %s", c.access.Node, errForbidden, c.access.Scrub(subject)))
 	case strings.HasPrefix(subject, "$JS."):
 		_ = c.fail(fmt.Errorf("the server's permissions forbid %s; allow it, or set jetstream.create: false", subject))
 	case errors.Is(err, natsgo.ErrPermissionViolation) && subject == "" && !c.route.Uplink.Commands && c.mentionsCommands(err):

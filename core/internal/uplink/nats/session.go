@@ -1,11 +1,15 @@
 package nats
 
 import (
+	"bytes"
 	"context"
-	"slices"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	natsgo "github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
@@ -16,8 +20,7 @@ type session struct {
 	*Conn
 	encoder *carrier.Encoder
 	stream  *stream // nil without JetStream
-	// excused are the subjects that are given up.
-	excused map[string]bool
+	sieve   *sieve  // nil unless the last connection met a denial
 
 	// ready is the messages of one Send, and payloads their memory.
 	ready    []message
@@ -30,26 +33,45 @@ type session struct {
 	leaving     bool // no "online" may follow the "offline"
 }
 
+// A message carries samples.
 type message struct {
 	subject string
 	payload []byte
+	id      string // by which a stream knows a repeat
+	isKey   bool   // it is a copy for the bucket
+}
+
+func (m *message) forClient() *natsgo.Msg {
+	msg := &natsgo.Msg{Subject: m.subject, Data: bytes.Clone(m.payload)}
+	if m.id != "" {
+		msg.Header = natsgo.Header{jetstream.MsgIDHeader: {m.id}}
+	}
+	return msg
 }
 
 // Dialer returns the dialer of an uplink to a NATS server.
 func Dialer(route *carrier.Route) uplink.Dialer {
-	denied := &denials{subjects: map[string]bool{}}
+	var last *session
 	return func(ctx context.Context) (uplink.Session, error) {
-		conn, err := connect(ctx, route, openTCP, denied)
+		conn, err := Connect(ctx, route, openTCP)
 		if err != nil {
 			return nil, err
 		}
-		s := &session{Conn: conn, excused: denied.excuse(time.Now(), len(route.Config.Variables))}
+		s := &session{Conn: conn}
 		if err := s.start(ctx); err != nil {
 			conn.Close()
 			return nil, err
 		}
+		if last != nil && last.metDenial() {
+			s.sieve = newSieve(conn)
+		}
+		last = s
 		return s, nil
 	}
+}
+
+func (s *session) metDenial() bool {
+	return errors.Is(s.Err(), errForbidden) || s.sieve != nil && s.sieve.needed()
 }
 
 func (s *session) start(ctx context.Context) error {
@@ -98,30 +120,52 @@ func (s *session) publishCatalog(ctx context.Context) error {
 
 func (s *session) Send(ctx context.Context, samples []sample.Sample) (receipt uplink.Receipt, err error) {
 	defer s.interruptIfStuck(ctx)()
-	if len(s.excused) > 0 {
-		allowed := slices.DeleteFunc(slices.Clone(samples), s.isExcused)
-		samples, receipt.Dropped = allowed, len(samples)-len(allowed)
+	messages := s.compose(samples)
+	if s.sieve != nil {
+		if messages, err = s.sieve.sift(ctx, messages, &receipt); err != nil {
+			return receipt, err
+		}
 	}
-	if s.stream != nil {
-		receipt.Wait, err = s.stream.send(ctx, s.encoder, samples)
-	} else {
-		receipt.Wait, err = s.sendPlain(samples)
+	switch {
+	case len(messages) == 0:
+		receipt.Wait = func(context.Context) error { return nil }
+	case s.stream != nil:
+		receipt.Wait, err = s.stream.send(ctx, messages)
+	default:
+		receipt.Wait, err = s.sendPlain(messages)
 	}
 	return receipt, err
 }
 
-// sendPlain publishes without JetStream, so that only a later ping can confirm.
-func (s *session) sendPlain(samples []sample.Sample) (wait func(context.Context) error, err error) {
-	// The client writes whenever it finds a gap between two messages, so all are made first.
+// compose makes all the messages before any is published, since
+// the client writes whenever it finds a gap between two.
+func (s *session) compose(samples []sample.Sample) []message {
 	s.ready, s.payloads = s.ready[:0], s.payloads[:0]
-	_ = s.encoder.Encode(samples, func(subject string, payload []byte, _ *sample.Sample) error {
-		s.payloads = append(s.payloads, payload...)
-		s.ready = append(s.ready, message{subject, s.payloads[len(s.payloads)-len(payload):]})
+	_ = s.encoder.Encode(samples, func(subject string, payload []byte, single *sample.Sample) error {
+		if m := s.add(subject, payload); s.stream != nil {
+			m.id = messageID(subject, payload, single)
+		}
 		return nil
 	})
+	if s.stream != nil {
+		for subject, latest := range s.stream.keys(samples) {
+			s.add(subject, s.encoder.Single(latest)).isKey = true
+		}
+	}
+	return s.ready
+}
+
+func (s *session) add(subject string, payload []byte) *message {
+	s.payloads = append(s.payloads, payload...)
+	s.ready = append(s.ready, message{subject: subject, payload: s.payloads[len(s.payloads)-len(payload):]})
+	return &s.ready[len(s.ready)-1]
+}
+
+// sendPlain publishes without JetStream, so that only a later ping can confirm.
+func (s *session) sendPlain(messages []message) (wait func(context.Context) error, err error) {
 	s.count(s.payloads)
-	for _, m := range s.ready {
-		if err := s.client.Publish(m.subject, m.payload); err != nil {
+	for i := range messages {
+		if err := s.client.Publish(messages[i].subject, messages[i].payload); err != nil {
 			return nil, s.fail(err)
 		}
 	}
@@ -153,14 +197,6 @@ func (s *session) interruptIfStuck(ctx context.Context) (release func()) {
 		released.Store(true)
 		stop()
 	}
-}
-
-func (s *session) isExcused(one sample.Sample) bool {
-	subject := s.encoder.DataTopic(one.Path)
-	if s.excused[subject] {
-		s.route.Nag.Error().Str("subject", subject).Msg("dropped a sample: the server's access rules forbid its subject")
-	}
-	return s.excused[subject]
 }
 
 func (s *session) Close(ctx context.Context) {

@@ -1,13 +1,13 @@
 package nats
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"iter"
 	"math"
 	"strconv"
 	"strings"
@@ -18,7 +18,6 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
-	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
 )
 
 // A stream publishes samples to JetStream, and the latest ones to a bucket.
@@ -125,19 +124,18 @@ func (s *stream) respect(found jetstream.Stream) {
 	}
 }
 
-func (s *stream) send(ctx context.Context, encoder *carrier.Encoder, samples []sample.Sample) (wait func(context.Context) error, err error) {
+func (s *stream) send(ctx context.Context, messages []message) (wait func(context.Context) error, err error) {
 	if err := s.awaitOverdue(ctx); err != nil {
 		return nil, err
 	}
 	f := &flight{confirmed: make(chan struct{})}
-	err = encoder.Encode(samples, func(subject string, payload []byte, single *sample.Sample) error {
-		return s.publish(f, subject, payload, natsgo.Header{jetstream.MsgIDHeader: {messageID(subject, payload, single)}})
-	})
-	if err == nil && s.keyPrefix != "" {
-		err = s.putLatest(f, encoder, samples)
-	}
-	if err != nil {
-		return nil, err
+	for i := range messages {
+		s.conn.count(messages[i].payload)
+		future, err := s.api.PublishMsgAsync(messages[i].forClient(), jetstream.WithRetryAttempts(0)) // a retry would overtake
+		if err != nil {
+			return nil, s.conn.fail(err)
+		}
+		f.futures = append(f.futures, future)
 	}
 	f.sent, f.written, s.open = time.Now(), s.conn.written.Load(), append(s.open, f)
 	return func(ctx context.Context) error { return s.confirm(ctx, f) }, nil
@@ -160,17 +158,6 @@ func (s *stream) awaitOverdue(ctx context.Context) error {
 	return nil
 }
 
-func (s *stream) publish(f *flight, subject string, payload []byte, header natsgo.Header) error {
-	s.conn.count(payload)
-	message := &natsgo.Msg{Subject: subject, Data: bytes.Clone(payload), Header: header}
-	future, err := s.api.PublishMsgAsync(message, jetstream.WithRetryAttempts(0)) // a retry would overtake
-	if err != nil {
-		return s.conn.fail(err)
-	}
-	f.futures = append(f.futures, future)
-	return nil
-}
-
 // messageID is the same whenever the same message is sent, by any process.
 func messageID(subject string, payload []byte, single *sample.Sample) string {
 	content := append(append(make([]byte, 0, 256), subject...), ' ')
@@ -183,19 +170,21 @@ func messageID(subject string, payload []byte, single *sample.Sample) string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// putLatest gives its messages no id. Samples that are sent again may be grouped
-// anew, and the last put would be dropped as a repeat after an older one was stored.
-func (s *stream) putLatest(f *flight, encoder *carrier.Encoder, samples []sample.Sample) error {
-	seen := map[string]bool{}
-	for i := len(samples) - 1; i >= 0; i-- {
-		if one := &samples[i]; !seen[one.Path] {
-			seen[one.Path] = true
-			if err := s.publish(f, s.keyPrefix+bucketKey(s.conn.route.Config.Name+"/"+one.Path), encoder.Single(one), nil); err != nil {
-				return err
+// keys yields each variable's last sample, with its subject in the bucket if there is one.
+//
+// Their messages get no id. Samples that are sent again may be grouped anew, and
+// the last put would be dropped as a repeat after an older one was stored.
+func (s *stream) keys(samples []sample.Sample) iter.Seq2[string, *sample.Sample] {
+	return func(yield func(string, *sample.Sample) bool) {
+		seen := map[string]bool{}
+		for i := len(samples) - 1; i >= 0 && s.keyPrefix != ""; i-- {
+			one := &samples[i]
+			if !seen[one.Path] && !yield(s.keyPrefix+bucketKey(s.conn.route.Config.Name+"/"+one.Path), one) {
+				return
 			}
+			seen[one.Path] = true
 		}
 	}
-	return nil
 }
 
 // bucketKey writes a path with dots. Keys are ASCII, so any other byte becomes =XX.
