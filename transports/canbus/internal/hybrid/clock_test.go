@@ -2,6 +2,7 @@ package hybrid
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -45,6 +46,31 @@ func wildClock(t *testing.T, victim int, fault func(s *station)) {
 		t.Errorf("the wild node sent %d more frames", wild.sent)
 	} else if !runsWild && !wild.Synchronised() {
 		t.Error("the node did not join again after its jump")
+	}
+}
+
+// A wild node's frames hold good ones up past the hard end. Soft frames that resumed then would starve them.
+func TestWildClockAtAnyMoment(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	within := func(d time.Duration) time.Duration { return time.Duration(random.Int64N(int64(2*d))) - d }
+	for trial := range 1500 {
+		w := busyWorld(t, fourNodes())
+		moment := within(w.table.Round).Abs()
+		w.run(moment)
+		wild := w.stations[trial%4]
+		wild.faulty, wild.wakes = true, w.now
+		if trial%3 == 0 {
+			wild.setDrift(random.IntN(200_000) - 100_000)
+		} else {
+			wild.epoch += within(w.table.Cycle())
+		}
+		w.run(5*w.table.Round - moment)
+		for _, s := range w.stations {
+			clear(s.latency) // its frames may delay the others', though within their deadlines
+		}
+		if w.checkHard(5); t.Failed() {
+			t.Fatalf("in trial %d", trial)
+		}
 	}
 }
 

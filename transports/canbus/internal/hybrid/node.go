@@ -70,6 +70,8 @@ type Node struct {
 	slot     *Slot
 	master   int // whose turn it is
 	softBusy int // for how many more slots the queued soft frame is awaited
+	// crowded is until when, in the round, hard frames may still be waiting behind frames out of place.
+	crowded time.Duration
 
 	buses     []busState
 	entries   []entryState // for each of the slot's Frames
@@ -183,7 +185,7 @@ func (n *Node) Step(now core.Instant) (next core.Instant) {
 		n.sendHard(now, at)
 	}
 	// By then every good clock has passed HardEnd, so nobody takes a soft frame for early.
-	release := slot.HardEnd + n.table.Precision + 1
+	release := max(slot.HardEnd, n.crowded) + n.table.Precision + 1
 	released := n.buses[0].awaited == 0 || at >= release && !n.table.HoldSoft
 	if released && at <= slot.Stop && n.softBusy == 0 && n.app.SendSoft() {
 		n.softBusy = 2

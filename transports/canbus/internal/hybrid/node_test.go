@@ -100,24 +100,51 @@ func TestHundredThousandSlots(t *testing.T) {
 	}
 }
 
-// TDMA gets every favour: the shortest slot that the zones allow for one frame,
-// no clock frames, and no deadlines to meet.
-func TestSoftThroughputAgainstTDMA(t *testing.T) {
-	for _, senders := range []int{4, 1} {
-		w := busyWorld(t, fourNodes())
-		for _, s := range w.stations[:4-senders] {
-			s.saturated = false
+// runTDMA has the stations take turns, with one frame a slot: a hard one if any
+// is due, and otherwise a soft one. It returns the number of hard frames.
+//
+// TDMA gets every favour: the shortest slot that the zones allow, perfect clocks
+// that need no frames, no late wake-ups, and no deadlines to meet.
+func (w *world) runTDMA(d time.Duration) (hard int) {
+	for _, s := range w.stations {
+		s.wakes, s.deaf = never, func(*packet) bool { return true } // their nodes take no part
+	}
+	w.onWire = func(p *packet) {
+		if _, ok := w.table.Hard(p.id); ok {
+			hard++
 		}
-		w.run(time.Second)
-		slot := w.table.Zone1 + w.table.Zone2 + w.table.Precision + frameTime
-		tdma := senders * int(time.Second/slot) / 4
-		for _, m := range w.table.Messages {
-			if w.stations[m.Sender].saturated {
-				tdma -= int(time.Second / m.Period)
+	}
+	due, end := slices.Repeat([]time.Duration{w.now}, len(w.table.Messages)), w.now+d
+	for turn := 0; w.now < end; turn++ {
+		w.run(w.table.Zone1 + w.table.Zone2)
+		s, sent := w.stations[turn%len(w.stations)], false
+		for i, m := range w.table.Messages {
+			if !sent && m.Sender == s.index && due[i] <= w.now && due[i] < end {
+				due[i], sent = due[i]+m.Period, s.SendHard(0, i, true)
 			}
 		}
-		ratio := float64(w.softCarried) / float64(tdma)
-		t.Logf("%d busy nodes: %d soft frames a second, TDMA %d, ratio %.2f", senders, w.softCarried, tdma, ratio)
+		if !sent {
+			s.SendSoft()
+		}
+		w.arbitrate(0)
+		w.run(frameTime + w.table.Precision)
+	}
+	return hard
+}
+
+func TestSoftThroughputAgainstTDMA(t *testing.T) {
+	for _, senders := range []int{4, 1} {
+		hybrid, tdma := busyWorld(t, fourNodes()), busyWorld(t, fourNodes())
+		for i := range 4 - senders {
+			hybrid.stations[i].saturated, tdma.stations[i].saturated = false, false
+		}
+		hybrid.run(time.Second)
+		hybrid.checkHard(int(time.Second / hybrid.table.Round))
+		if hard := tdma.runTDMA(time.Second); hard != 1875 {
+			t.Errorf("TDMA carried %d hard frames, want the same 1875", hard)
+		}
+		ratio := float64(hybrid.softCarried) / float64(tdma.softCarried)
+		t.Logf("%d busy nodes: %d soft frames a second, TDMA %d, ratio %.2f", senders, hybrid.softCarried, tdma.softCarried, ratio)
 		if ratio < 1.3 {
 			t.Errorf("with %d busy nodes, soft throughput is only %.2f times TDMA's", senders, ratio)
 		}
@@ -155,6 +182,22 @@ func TestDeadMaster(t *testing.T) {
 			w.checkHard(rounds)
 			w.checkQuiet()
 		})
+	}
+}
+
+func TestStrayFramesDoNotKeepSoftOnesFromResuming(t *testing.T) {
+	w := busyWorld(t, fourNodes())
+	stray := w.stations[1]
+	stray.faulty, stray.wakes, stray.deaf = true, never, func(*packet) bool { return true }
+	const slots = 100
+	for range slots {
+		stray.queue(0, 0x110, [8]byte{}) // twice in every slot, and never a clock frame
+		stray.queue(0, 0x110, [8]byte{})
+		w.arbitrate(0)
+		w.run(2 * ms)
+	}
+	if misplaced := w.stations[0].Misplaced; misplaced < slots || w.softCarried < 4*slots {
+		t.Errorf("%d soft frames passed in %d slots with %d stray frames", w.softCarried, slots, misplaced)
 	}
 }
 

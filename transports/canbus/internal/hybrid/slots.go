@@ -23,9 +23,23 @@ func (n *Node) Receive(f Reception) (deliver bool) {
 	n.advance(f.At)
 	at := time.Duration(-1) // in no slot, for a node that has not joined
 	if n.synchronised && n.inRound(f.At) >= n.slot.Start {
-		if at = n.inRound(f.At); at < n.slot.Listen {
-			n.Zone1Frames++
-		}
+		at = n.inRound(f.At)
+	}
+	before := n.outOfPlace()
+	deliver = n.receive(f, at)
+	// A hard frame that is held up keeps the bus busy, so a pause shows that none is left.
+	// Soft frames that resumed before then could outrank it for the rest of the slot.
+	if at >= 0 && f.Bus == 0 && (at <= n.crowded || at <= n.slot.HardEnd && n.outOfPlace() > before) {
+		n.crowded = at + n.table.pause
+	}
+	return deliver
+}
+
+func (c *Counts) outOfPlace() int64 { return c.Zone1Frames + c.EarlySoft + c.Misplaced }
+
+func (n *Node) receive(f Reception, at time.Duration) (deliver bool) {
+	if at >= 0 && at < n.slot.Listen {
+		n.Zone1Frames++
 	}
 	if master, ok := n.table.Master(f.ID); ok && !f.Remote {
 		n.receiveClock(&f, master, at)
@@ -146,7 +160,7 @@ func (n *Node) advance(now core.Instant) {
 // begin is zone 1 of the slot at n.index.
 func (n *Node) begin() {
 	n.Slots++
-	n.slot = &n.table.Slots[n.index]
+	n.slot, n.crowded = &n.table.Slots[n.index], 0
 	n.softBusy = max(n.softBusy-1, 0) // an echo that never comes must not end soft traffic
 	if n.master == n.clock.self {
 		n.sequence = n.sequence%lastSequence + 1

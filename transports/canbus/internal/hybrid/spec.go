@@ -74,11 +74,15 @@ type Spec struct {
 // only one frame, since it can disable a controller. SocketCAN cannot, so the
 // soft frame that each node has queued when zone 3 ends must still fit.
 func (s *Spec) LeastZone4() time.Duration {
-	longest := s.ClockTime
+	return s.Precision + max(s.longestFrame(), time.Duration(len(s.Nodes))*s.SoftTime)
+}
+
+func (s *Spec) longestFrame() time.Duration {
+	longest := max(s.ClockTime, s.SoftTime)
 	for _, m := range s.Messages {
 		longest = max(longest, m.Time)
 	}
-	return s.Precision + max(longest, time.Duration(len(s.Nodes))*s.SoftTime)
+	return longest
 }
 
 func (s *Spec) fillDefaults() {
