@@ -72,12 +72,32 @@ func hybridStart(t *testing.T, command, config, awaited string) *gatewaytest.Pro
 	return process
 }
 
+// hybridPlant returns the example on the given interface, and the address of its broker.
+func hybridPlant(t *testing.T, endpoint string) (config, address string) {
+	t.Helper()
+	address = testenv.FreeAddress(t)
+	return hybridExample(t, "broker: {", fmt.Sprintf(`broker: {mqtt: %q, nats: "off", `, address), "unix://state/cell.sock", endpoint,
+		"name: weight,", "name: weight, stale_after: 1h,"), address // so that only an omission makes it stale
+}
+
 func TestHybridExampleRunsBesideItsSimulator(t *testing.T) {
 	t.Parallel()
-	address := testenv.FreeAddress(t)
-	config := hybridExample(t, "broker: {", fmt.Sprintf(`broker: {mqtt: %q, nats: "off", `, address))
+	config, address := hybridPlant(t, "unix://state/cell.sock")
 	hybridStart(t, "run", config, `"message":"running"`)
-	sim := hybridStart(t, "sim", config, `"message":"playing"`)
+	expectHybridPlant(t, address, hybridStart(t, "sim", config, `"message":"playing"`))
+}
+
+func TestKernelScheduledExample(t *testing.T) {
+	testenv.NeedDevices(t)
+	config, address := hybridPlant(t, "vcan0")
+	sim := gatewaytest.Sim(t, config)
+	gatewaytest.Gateway(t, config)
+	expectHybridPlant(t, address, sim)
+}
+
+// expectHybridPlant runs in real time, so it asks only for things that need one good slot each.
+func expectHybridPlant(t *testing.T, address string, sim *gatewaytest.Process) {
+	t.Helper()
 	const root = "fieldbridge/filler/"
 	client := testenv.Subscribe(t, "mqtt://"+address, root+"#")
 	for _, path := range []string{"scale/weight", "scale/temperature", "pump/flow", "pump/pressure", "pump/speed_setpoint"} {

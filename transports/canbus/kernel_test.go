@@ -2,11 +2,14 @@ package canbus
 
 import (
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
+	"github.com/fieldbridge/fieldbridge/transports/canbus/internal/wire"
 )
 
 func runProgram(t *testing.T, command string) {
@@ -15,6 +18,50 @@ func runProgram(t *testing.T, command string) {
 	if output, err := exec.Command(testenv.Program(t, words[0]), words[1:]...).CombinedOutput(); err != nil {
 		t.Fatalf("%s: %v: %s", command, err, output)
 	}
+}
+
+func openInterface(t *testing.T, name string) *wire.Socket {
+	t.Helper()
+	socket, err := wire.Open(name, wire.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = socket.Close() })
+	return socket
+}
+
+// awaitPacket returns the one packet that is on its way.
+func awaitPacket(t *testing.T, socket *wire.Socket) wire.Packet {
+	t.Helper()
+	var packets []wire.Packet
+	testenv.Eventually(t, "a frame", func() bool {
+		packets, _ = socket.Receive()
+		return len(packets) > 0
+	})
+	if len(packets) > 1 {
+		t.Fatalf("%d frames came for one", len(packets))
+	}
+	packets[0].Bytes = slices.Clone(packets[0].Bytes)
+	return packets[0]
+}
+
+// Clock synchronisation rests on this.
+func TestKernelDatesAFrameAndItsEchoAlike(t *testing.T) {
+	testenv.NeedDevices(t)
+	const slack = 5 * time.Millisecond // between the wall clock and the monotonic one
+	sender, receiver := openInterface(t, "vcan0"), openInterface(t, "vcan0")
+	// The kernel turns timestamps on in the background, and until then dates a frame when it is read.
+	testenv.Eventually(t, "one time for both", func() bool {
+		before := core.Now()
+		sender.Write(packetOf("001#"))
+		echo := awaitPacket(t, sender)
+		time.Sleep(4 * slack)
+		frame := awaitPacket(t, receiver)
+		if !echo.Echo || frame.Echo || frame.At < before.Add(-slack) {
+			t.Fatalf("sent at %d, echoed as %+v and received as %+v", before, echo, frame)
+		}
+		return frame.At.Sub(echo.At).Abs() < slack
+	})
 }
 
 func TestKernelCountsEveryDroppedFrame(t *testing.T) {
@@ -37,6 +84,7 @@ func TestKernelFilters(t *testing.T) {
 		devices:
 		- name: m
 		  dbc: x
+		  timeout: 10s
 		  include: [Status, Oil]
 		  source_address: 0x17
 		  variables: [{name: out, id: 0x201, type: uint8, writable: true}, {name: addressed, id: 0x18EF0001, type: uint8}]`)
@@ -45,7 +93,9 @@ func TestKernelFilters(t *testing.T) {
 		runProgram(t, "cansend vcan0 "+frame)
 	}
 	l.untilValue("m/Status/Speed", 4)
-	if got := l.metricNamed("frames_received").Load(); got != 3 {
+	received := l.metricNamed("frames_received")
+	l.until("the frames that pass", func() bool { return received.Load() >= 3 })
+	if got := received.Load(); got != 3 {
 		t.Errorf("the kernel passed %d frames, want 3", got)
 	}
 	if result := l.set("m/out", 1); result.Outcome != core.OK {

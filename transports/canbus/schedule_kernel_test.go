@@ -2,11 +2,12 @@ package canbus
 
 import (
 	"fmt"
+	"slices"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/coretest"
@@ -20,16 +21,60 @@ const (
 	kernelPrecision = 20 * time.Millisecond
 )
 
-// A kernelNode is one of three gateways that share vcan0 and vcan1. Node n sends its number
-// in the hard frame 0x10n, on both buses, and again and again in the soft frame 0x00n.
-type kernelNode struct {
-	*bus
-	heard [3]atomic.Int64 // good values of each node's hard frame
-	stale [3]atomic.Bool
-	stop  func()
+// A kernelCell is three gateways that share vcan0 and vcan1. Every frame and echo passes
+// through the kernel, but time stands still meanwhile, so a stalled machine makes nobody late.
+type kernelCell struct {
+	t     *testing.T
+	now   time.Duration
+	nodes [3]*kernelNode // nil while stopped
+	buses [2][]*kernelSocket
+	// witness is a fourth socket on vcan0.
+	witness *kernelSocket
 }
 
-func startKernelNode(t *testing.T, self int) *kernelNode {
+// Node n sends its number in the hard frame 0x10n, on both buses, and again and again in the soft frame 0x00n.
+type kernelNode struct {
+	*bus
+	host   *coretest.Host
+	driver *scheduledDriver
+	clock  func() core.Instant
+	heard  [3]int // good values of each node's hard frame
+}
+
+// A kernelSocket dates the kernel's frames by its owner's clock.
+type kernelSocket struct {
+	*wire.Socket
+	cell    *kernelCell
+	bus     int
+	clock   func() core.Instant
+	packets []wire.Packet
+}
+
+func (c *kernelCell) open(bus int, clock func() core.Instant) *kernelSocket {
+	s := &kernelSocket{Socket: openInterface(c.t, fmt.Sprint("vcan", bus)), cell: c, bus: bus, clock: clock}
+	c.buses[bus] = append(c.buses[bus], s)
+	return s
+}
+
+// Write returns once the kernel has given the frame to every socket.
+func (s *kernelSocket) Write(packet []byte) unix.Errno {
+	if errno := s.Socket.Write(packet); errno != 0 {
+		return errno
+	}
+	for _, each := range s.cell.buses[s.bus] {
+		got := awaitPacket(s.cell.t, each.Socket)
+		got.At = each.clock()
+		each.packets = append(each.packets, got)
+	}
+	return 0
+}
+
+func (s *kernelSocket) Receive() (packets []wire.Packet, _ unix.Errno) {
+	packets, s.packets = s.packets, nil
+	return packets, 0
+}
+
+func (c *kernelCell) start(self int) {
 	var text strings.Builder
 	fmt.Fprintf(&text, "interface: vcan0\nbitrate: 500000\nschedule:\n  node: n%d\n  nodes: [n0, n1, n2]\n", self)
 	fmt.Fprintf(&text, "  precision: %v\n  wake_margin: 150ms\n  redundant_interfaces: vcan1\n  hard_frames:\n", kernelPrecision)
@@ -45,100 +90,84 @@ func startKernelNode(t *testing.T, self int) *kernelNode {
 			  - {id: 0x00%[1]d, period: 100ms, cyclic: %[3]v, data: "0%[1]d"}
 			`, n, kernelSlot, n == self)
 	}
-	node := &kernelNode{bus: mustBus(t, text.String())}
-	host := coretest.NewHost(node.plan)
-	host.OnPut = func(_ *core.Variable, raw core.Value, _ core.Instant) { node.heard[raw.Bits].Add(1) }
-	driver := node.plan.Open(host)
-	var stopped atomic.Bool
-	var running sync.WaitGroup
-	running.Go(func() {
-		defer driver.Close()
-		host.RunUntil(driver, time.Hour, func() bool {
-			for n, d := range node.plan.Devices {
-				node.stale[n].Store(host.Reading(d.AllVariables[0]).Reason == reasonOmitted)
-			}
-			return stopped.Load()
-		})
-	})
-	node.stop = func() {
-		stopped.Store(true)
-		running.Wait()
+	epoch, ppm := time.Duration(self+1)*1234567*time.Millisecond, int64(100*(self-1))
+	node := &kernelNode{bus: mustBus(c.t, text.String())}
+	node.clock = func() core.Instant { return core.Instant(epoch+c.now) + core.Instant(int64(c.now)*ppm/1e6) }
+	node.host = coretest.NewHost(node.plan)
+	node.host.OnPut = func(_ *core.Variable, raw core.Value, _ core.Instant) { node.heard[raw.Bits]++ }
+	var lines []*line
+	for bus, plan := range node.schedule.lines {
+		lines = append(lines, plan.newLine(node.host, bus))
+		lines[bus].attach(c.open(bus, node.clock))
 	}
-	t.Cleanup(node.stop)
-	return node
+	node.driver, c.nodes[self] = node.schedule.newDriver(lines, node.host, node.clock()), node
 }
 
-func (n *kernelNode) count(names ...string) (sum int64) {
-	for _, name := range names {
-		sum += n.metricNamed(name).Load()
+func (c *kernelCell) run(slots int) {
+	for end := c.now + time.Duration(slots)*kernelSlot; c.now < end; c.now += kernelPrecision / 2 {
+		for _, n := range c.nodes {
+			if n != nil {
+				n.driver.Step(n.clock())
+			}
+		}
+	}
+}
+
+func (c *kernelCell) count(names ...string) (sum int64) {
+	for _, n := range c.nodes {
+		for _, name := range names {
+			sum += n.metricNamed(name).Load()
+		}
 	}
 	return sum
 }
 
-// A sighted is a frame as a fourth socket saw it.
-type sighted struct {
-	id canframe.ID
-	at core.Instant
+// expectCleanSlots lets the nodes join, and then allows no error of any kind.
+func (c *kernelCell) expectCleanSlots() {
+	c.t.Helper()
+	const joining, slots = 24, 12
+	errors := []string{
+		"omissions", "zone1_frames", "early_soft_frames", "lost_copies", "late_frames",
+		"misplaced_frames", "unsent_frames", "silent_masters", "faulty_clocks",
+	}
+	c.run(joining)
+	before, heard := c.count(errors...), c.nodes[0].heard[1]
+	c.witness.packets = nil
+	c.run(slots)
+	if joined, counted := c.count("clock_state"), c.count(errors...)-before; joined != 3 || counted+c.count("sync_losses") > 0 {
+		c.t.Errorf("%d nodes have the time, with %d errors and %d losses of it", joined, counted, c.count("sync_losses"))
+	}
+	if heard = c.nodes[0].heard[1] - heard; heard != slots {
+		c.t.Errorf("a frame with two copies was delivered %d times in %d slots", heard, slots)
+	}
+	checkSlots(c.t, c.witness.packets, slots-1)
 }
 
-// awaitCleanRun waits for some slots in a row in which no node counts an error, and returns their frames.
-// An emulated machine may stall for longer than any margin, so one error alone proves nothing.
-func awaitCleanRun(t *testing.T, nodes []*kernelNode, slots int64) (frames []sighted) {
+// checkSlots holds what a bystander saw against the protocol.
+func checkSlots(t *testing.T, packets []wire.Packet, least int) {
 	t.Helper()
-	witness, err := wire.Open("vcan0", wire.Options{})
-	if err != nil {
-		t.Fatal(err)
+	var ids, masters []canframe.ID
+	for _, packet := range packets {
+		var f canframe.Frame
+		f.Unmarshal(packet.Bytes)
+		ids = append(ids, f.ID)
 	}
-	defer witness.Close()
-	errorsBefore, from, heardBefore := int64(-1), int64(0), int64(0)
-	testenv.Eventually(t, "slots with no error", func() bool {
-		var errors int64
-		for _, n := range nodes {
-			errors += n.count("omissions", "zone1_frames", "early_soft_frames", "lost_copies", "late_frames",
-				"misplaced_frames", "silent_masters", "faulty_clocks", "sync_losses")
-			if n.count("clock_state") == 0 {
-				errorsBefore = -1
-			}
-		}
-		packets, _ := witness.Receive()
-		for _, packet := range packets {
-			var f canframe.Frame
-			f.Unmarshal(packet.Bytes)
-			frames = append(frames, sighted{f.ID, packet.At})
-		}
-		if errors != errorsBefore {
-			errorsBefore, from, heardBefore, frames = errors, nodes[0].count("slots"), nodes[0].heard[1].Load(), nil
-		}
-		return nodes[0].count("slots") >= from+slots
-	})
-	if heard := nodes[0].heard[1].Load() - heardBefore; heard < slots-1 || heard > slots+1 {
-		t.Errorf("a frame with two copies was delivered %d times in %d slots", heard, slots)
-	}
-	return frames
-}
-
-// checkSlots holds the frames against the protocol by the kernel's timestamps alone.
-func checkSlots(t *testing.T, frames []sighted) {
-	t.Helper()
-	isSoft := func(f sighted) bool { return f.id < 0x010 }
-	var masters []canframe.ID
-	for i := 1; i+4 < len(frames); i++ {
-		if !isSoft(frames[i-1]) || isSoft(frames[i]) {
+	isSoft := func(id canframe.ID) bool { return id < 0x010 }
+	for i := 1; i+4 < len(ids); i++ {
+		if !isSoft(ids[i-1]) || isSoft(ids[i]) {
 			continue
 		}
-		if gap := frames[i].at.Sub(frames[i-1].at); gap < 2*kernelPrecision {
+		if gap := packets[i].At.Sub(packets[i-1].At); gap < 2*kernelPrecision {
 			t.Errorf("the bus was silent for only %v between two slots", gap)
 		}
-		var sum canframe.ID
-		for _, f := range frames[i : i+4] {
-			if sum += f.id; isSoft(f) {
-				t.Errorf("the soft frame %s went ahead of a hard one", f.id)
-			}
+		first := slices.Sorted(slices.Values(ids[i : i+4]))
+		if isSoft(first[0]) || !slices.Equal(first[1:], []canframe.ID{0x100, 0x101, 0x102}) {
+			t.Errorf("a slot began with %v", ids[i:i+4])
 		}
-		masters = append(masters, sum-0x100-0x101-0x102)
+		masters = append(masters, first[0])
 	}
-	if len(masters) < 6 {
-		t.Fatalf("only %d slots can be told apart in %v", len(masters), frames)
+	if len(masters) < least {
+		t.Fatalf("only %d slots can be told apart in %v", len(masters), ids)
 	}
 	for i, id := range masters {
 		if id != 0x010+(masters[0]-0x010+canframe.ID(i))%3 {
@@ -149,20 +178,25 @@ func checkSlots(t *testing.T, frames []sighted) {
 
 func TestKernelThreeScheduledNodes(t *testing.T) {
 	testenv.NeedDevices(t)
-	nodes := []*kernelNode{startKernelNode(t, 0), startKernelNode(t, 1), startKernelNode(t, 2)}
-	checkSlots(t, awaitCleanRun(t, nodes, 9))
-	for i, n := range nodes {
-		t.Logf("node %d: worst correction %d µs, worst latency %d µs", i, n.count("worst_clock_skew_us"), n.count("worst_latency_us"))
+	c := &kernelCell{t: t}
+	c.witness = c.open(0, func() core.Instant { return core.Instant(c.now) })
+	for n := range c.nodes {
+		c.start(n)
+	}
+	c.expectCleanSlots()
+
+	c.nodes[0] = nil // the master that started the bus
+	heard := c.nodes[1].heard[2]
+	c.run(6)
+	for _, n := range c.nodes[1:] {
+		if r := n.host.Reading(n.variableAt("n0/number")); r.Reason != reasonOmitted {
+			t.Errorf("the stopped node's value is %v (%s)", r.Quality, r.Reason)
+		}
+	}
+	if heard = c.nodes[1].heard[2] - heard; heard != 6 {
+		t.Errorf("without it, %d of the others' 6 frames came", heard)
 	}
 
-	nodes[0].stop() // the master that started the bus
-	testenv.Eventually(t, "an omission", func() bool { return nodes[1].stale[0].Load() && nodes[2].stale[0].Load() })
-	heard := nodes[1].heard[2].Load()
-	testenv.Eventually(t, "the others to go on", func() bool { return nodes[1].heard[2].Load() > heard+4 })
-
-	nodes[0] = startKernelNode(t, 0)
-	checkSlots(t, awaitCleanRun(t, nodes, 9))
-	if losses := nodes[1].count("sync_losses") + nodes[2].count("sync_losses"); losses > 0 {
-		t.Errorf("the others lost the time %d times", losses)
-	}
+	c.start(0)
+	c.expectCleanSlots()
 }
