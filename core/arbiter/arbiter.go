@@ -20,22 +20,22 @@ type Arbiter struct {
 	host     core.Reporter
 	walker   *timing.Walker
 	proved   bool
-	widest   time.Duration // the longest command that is sure of a window
-	queue    []waiting     // in the order of service
+	sure     time.Duration // the longest command that is sure of a window
+	advice   string        // the reason for a command without room
+	pace     pace
+	queue    []waiting // in the order of service
 
 	started bool
 	origin  core.Instant // time zero of the table
 	due     core.Instant // when Next may have a job, if none is open
 
-	open, polling     bool
-	opened            core.Instant
-	slot              time.Duration // of the open job
-	release, deadline core.Instant  // of the open poll
+	// tooLate is the earliest end of a command that is known to cost a poll its deadline, in this window.
+	tooLate core.Instant
 
-	lastPoll time.Duration // how long the job before took within its slot, if it was a poll
-
-	jobs  uint64     // how many have ended
-	paces [8]float64 // the share of its slot that each of the last few took
+	open, polling bool
+	opened        core.Instant
+	slot          time.Duration // of the open command
+	turn          timing.Turn   // of the open poll
 }
 
 // Next rejects the commands that have expired, and returns the job to start
@@ -54,8 +54,7 @@ func (a *Arbiter) Next(now core.Instant) (Job, bool) {
 	}
 	if ok {
 		a.open, a.polling, a.opened = true, true, now
-		a.slot = a.schedule.slot(a.schedule.channel.Polls[turn.Poll].Cost)
-		a.release, a.deadline = a.instant(turn.Release), a.instant(turn.Deadline)
+		a.turn, a.tooLate = turn, core.Never
 		return Job{Poll: turn.Poll}, true
 	}
 	if command := a.admit(now); command != nil {
@@ -72,17 +71,17 @@ func (a *Arbiter) Done(now core.Instant) {
 	if !a.open {
 		return
 	}
-	a.paces[a.jobs%uint64(len(a.paces))] = float64(now.Sub(a.opened)) / float64(max(a.slot, 1))
-	a.jobs++
-	if a.lastPoll = 0; a.polling {
-		a.lastPoll = min(now.Sub(a.opened), a.slot)
+	if a.polling {
+		a.pace.notePoll(a.turn.Poll, now.Sub(a.opened))
 		worst := a.schedule.worstLatency
-		if latency := microseconds(now.Sub(a.release)); latency > worst.Load() {
+		if latency := microseconds(now.Sub(a.instant(a.turn.Release))); latency > worst.Load() {
 			worst.Set(latency)
 		}
-		if now > a.deadline {
+		if now > a.instant(a.turn.Deadline) {
 			a.schedule.missed.Add(1)
 		}
+	} else {
+		a.pace.noteCommand(now, now.Sub(a.opened), a.slot)
 	}
 	a.open, a.polling, a.due = false, false, now
 }

@@ -107,139 +107,6 @@ func TestRestartReadsEverythingAtOnce(t *testing.T) {
 	}
 }
 
-func TestCommandsGoUrgentFirstThenByDeadline(t *testing.T) {
-	r := newRig(t, arbiter.Channel{Polls: every(ms, 10*ms), CommandCost: ms})
-	late, soon, soonToo := r.submit(false, time.Second), r.submit(false, 100*ms), r.submit(false, 100*ms)
-	urgentLate, urgentSoon := r.submit(true, time.Minute), r.submit(true, 2*time.Second)
-	r.run(10 * ms)
-	var got []*core.Command
-	for _, e := range r.sent {
-		got = append(got, e.command)
-	}
-	if !slices.Equal(got, []*core.Command{urgentSoon, urgentLate, soon, soonToo, late}) || r.sent[0].start != ms {
-		t.Errorf("sent %+v", r.sent)
-	}
-}
-
-func TestTheWindowSpansEmptyMicrocycles(t *testing.T) {
-	r := newRig(t, arbiter.Channel{Polls: every(ms, 20*ms, 30*ms), CommandCost: 17 * ms})
-	r.submit(false, time.Second)
-	r.run(60 * ms)
-	if proof := r.schedule.Proof(); len(r.sent) != 1 || r.sent[0].start != 2*ms || !proof.Feasible {
-		t.Errorf("with a microcycle of 10ms, sent %+v, advice %q", r.sent, proof.Advice)
-	}
-}
-
-func TestTheWindowGrowsWhenPollsEndEarly(t *testing.T) {
-	r := newRig(t, arbiter.Channel{Polls: every(6*ms, 10*ms), CommandCost: ms})
-	slow := &core.Command{Op: core.Refresh, Expires: r.now.Add(100 * ms)}
-	r.Submit(r.now, slow, 8*ms)
-	r.run(200 * ms)
-	if reason := r.rejected[slow]; !strings.Contains(reason, "no room") || r.metric("commands_without_room") != 1 {
-		t.Errorf("a command that never fitted ended with %q", reason)
-	}
-	r.takes = lasting(2 * ms)
-	r.Submit(r.now, &core.Command{Op: core.Refresh, Expires: r.now.Add(100 * ms)}, 8*ms)
-	r.run(10 * ms)
-	if len(r.sent) != 1 {
-		t.Errorf("sent %+v into a window that had grown to 8ms", r.sent)
-	}
-}
-
-func TestAQuickDeviceTakesCommandsThoughItsWorstCaseIsOverloaded(t *testing.T) {
-	r := newRig(t, arbiter.Channel{Polls: every(150*ms, 100*ms, 100*ms), CommandCost: 120 * ms})
-	r.takes = lasting(5 * ms)
-	r.flood(ms)
-	r.run(10 * time.Second)
-	if len(r.sent) < 1000 || r.metric("missed_deadlines") != 0 {
-		t.Errorf("%d commands sent, %d deadlines missed", len(r.sent), r.metric("missed_deadlines"))
-	}
-	for _, e := range r.polls[0] {
-		if e.start%(100*ms) != 0 {
-			t.Fatalf("a poll was put off until %v", e.start)
-		}
-	}
-}
-
-func TestABusyChannelTakesCommandsAndSkipsNoPoll(t *testing.T) {
-	for _, polls := range [][]arbiter.Poll{every(43*ms, 100*ms, 100*ms), every(43*ms, 50*ms), every(43*ms, 100*ms, 200*ms, 200*ms)} {
-		r := newRig(t, arbiter.Channel{Polls: polls, CommandCost: 40 * ms})
-		r.takes = lasting(38 * ms)
-		r.flood(10 * ms)
-		r.run(10 * time.Second)
-		r.wantNoBurst()
-		if r.schedule.Proof().Feasible || len(r.sent) < 50 {
-			t.Errorf("%d polls: %d commands sent on a channel that should fail its proof", len(polls), len(r.sent))
-		}
-		for i, made := range r.polls {
-			if want := int(10 * time.Second / polls[i].Period); len(made) < want {
-				t.Errorf("poll %d of %d was made %d times, want %d", i, len(polls), len(made), want)
-			}
-		}
-	}
-}
-
-func TestAProvedChannelNeverGambles(t *testing.T) {
-	r := newRig(t, arbiter.Channel{Polls: every(6*ms, 10*ms)})
-	r.takes = lasting(ms)
-	r.run(time.Second)
-	r.Submit(r.now, &core.Command{Op: core.Refresh, Expires: r.now.Add(time.Second)}, 9500*us)
-	r.run(2 * time.Second)
-	if len(r.sent) != 0 || len(r.rejected) != 1 {
-		t.Errorf("sent %+v, which could have delayed a poll", r.sent)
-	}
-}
-
-func TestACommandThatCannotFitHoldsUpOnlyItsOwnVariable(t *testing.T) {
-	r := newRig(t, arbiter.Channel{Polls: every(5*ms, 10*ms), CommandCost: ms})
-	text := &core.Variable{}
-	long := &core.Command{Variable: text, Expires: r.now.Add(100 * ms)}
-	newer := &core.Command{Variable: text, Expires: r.now.Add(200 * ms)}
-	r.Submit(r.now, long, 8*ms)
-	r.Submit(r.now, newer, ms)
-	other := r.submit(false, 300*ms)
-	r.run(time.Second)
-	if len(r.sent) != 2 || r.sent[0] != (exchange{other, 5 * ms, 6 * ms}) || r.sent[1].start < 100*ms {
-		t.Errorf("sent %+v", r.sent)
-	}
-}
-
-func TestAFullQueueRejectsAtOnceButKeepsPlacesForUrgentCommands(t *testing.T) {
-	r := newRig(t, arbiter.Channel{CommandCost: ms})
-	accepted := func(urgent bool) (n int) {
-		for r.rejected[r.submit(urgent, time.Second)] == "" {
-			n++
-		}
-		return n
-	}
-	if normal, urgent := accepted(false), accepted(true); normal != 112 || urgent != 16 {
-		t.Errorf("took %d normal commands and then %d urgent ones", normal, urgent)
-	}
-	r.Flush("the device is lost")
-	r.run(time.Second)
-	if len(r.rejected) != 130 || len(r.sent) != 0 || r.Due() != core.Never {
-		t.Errorf("after a flush: %d rejected, %d sent, due at %v", len(r.rejected), len(r.sent), r.Due())
-	}
-}
-
-func TestCommandsExpireWhileAJobIsOpen(t *testing.T) {
-	r := newRig(t, arbiter.Channel{Polls: every(ms, time.Second), CommandCost: ms})
-	r.Next(r.now)
-	if r.Due() != core.Never {
-		t.Error("due while a job is open and no command waits")
-	}
-	c := r.submit(false, 5*ms)
-	if r.Next(c.Expires); len(r.rejected) != 0 {
-		t.Error("rejected at the last moment at which it may be sent")
-	}
-	if r.Next(r.Due()); r.rejected[c] == "" {
-		t.Error("not rejected when the arbiter was next due")
-	}
-	if old := r.submit(true, -1); !strings.Contains(r.rejected[old], "expired") {
-		t.Errorf("an expired command got %q", r.rejected[old])
-	}
-}
-
 func TestOverloadStretchesAllPeriodsAlike(t *testing.T) {
 	// The first poll alone needs twice the channel, and together they need 2.6 times.
 	r := newRig(t, arbiter.Channel{Polls: every(20*ms, 10*ms, 50*ms, 200*ms, 200*ms)})
@@ -328,7 +195,7 @@ func TestZeroValues(t *testing.T) {
 }
 
 func TestAllocatesNothing(t *testing.T) {
-	for _, cost := range []time.Duration{3 * ms, 30 * ms} {
+	for _, cost := range []time.Duration{3 * ms, 5 * ms, 30 * ms} {
 		plan := &core.Plan{}
 		a := arbiter.NewSchedule(plan, arbiter.Channel{Polls: every(cost, 10*ms, 20*ms, 40*ms, 40*ms, 40*ms)}).Start(coretest.NewHost(plan))
 		commands := make([]core.Command, 200)
@@ -336,7 +203,7 @@ func TestAllocatesNothing(t *testing.T) {
 		allocations := testing.AllocsPerRun(10, func() {
 			for i := range commands {
 				commands[i] = core.Command{Urgent: i%3 == 0, Expires: now.Add(time.Duration(i) * ms)}
-				a.Submit(now, &commands[i], ms)
+				a.Submit(now, &commands[i], time.Duration(1+i%2*100)*ms)
 			}
 			for i := range 100 {
 				if _, ok := a.Next(now); !ok {

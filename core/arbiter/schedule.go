@@ -6,6 +6,10 @@
 // window. A command starts only if it will end inside that window, so no number
 // of commands can delay a poll of a proved schedule.
 //
+// A schedule that fails its proof goes by the times that transactions really
+// take. A command that fits in none of its windows may put polls off within
+// their periods. If that is not enough, it is rejected with what to change.
+//
 // A transport makes a [Schedule] when it plans a bus, and starts an [Arbiter]
 // from it for each driver. The arbiter does no I/O, reads no clock and never allocates.
 package arbiter
@@ -81,7 +85,7 @@ func (s *Schedule) build() *timing.Table {
 	c := s.channel
 	tasks := make([]timing.Task, len(c.Polls))
 	for i, poll := range c.Polls {
-		tasks[i] = timing.Task{Period: poll.Period, Cost: s.slot(poll.Cost), Name: poll.name()}
+		tasks[i] = timing.Task{Period: poll.Period, Cost: s.pollSlot(i), Name: poll.name()}
 	}
 	policy := timing.RM
 	if strings.EqualFold(c.Settings.Policy, "edf") {
@@ -99,6 +103,8 @@ func (s *Schedule) slot(cost time.Duration) time.Duration {
 	const longest = 1000 * time.Hour // keeps sums from overflowing
 	return min(max(cost, 0), longest) + max(s.channel.Settings.Margin, 0)
 }
+
+func (s *Schedule) pollSlot(poll int) time.Duration { return s.slot(s.channel.Polls[poll].Cost) }
 
 // Proof bounds each polled variable. The transport may append Facts and Advice.
 func (s *Schedule) Proof() timing.Proof {
@@ -138,9 +144,31 @@ func (s *Schedule) Start(host core.Reporter) *Arbiter {
 		host:     host,
 		walker:   table.Walk(),
 		proved:   table.Feasible(),
-		widest:   table.WidestWindow(),
+		advice:   s.advice(),
+		pace:     newPace(s),
+		sure:     table.WidestWindow(),
 		queue:    make([]waiting, 0, maxWaiting),
 	}
+}
+
+// advice returns the reason for a command without room. It names the periods
+// that check advises, where a reason can hold them.
+func (s *Schedule) advice() string {
+	if s.channel.CommandCost == 0 {
+		return reasonNoRoom
+	}
+	var changes []string
+	seen := map[time.Duration]bool{}
+	for i, advised := range s.table().Remedy() {
+		if asked := s.channel.Polls[i].Period; advised != asked && !seen[asked] {
+			seen[asked], changes = true, append(changes, timing.Format(asked)+" to "+timing.Format(advised))
+		}
+	}
+	reason := "no room between the device's polls: change its periods of " + strings.Join(changes, ", ") + "; see fieldbridge check"
+	if changes == nil || len(reason) > core.MaxReason {
+		return reasonNoRoom
+	}
+	return reason
 }
 
 // microseconds rounds up.

@@ -152,9 +152,9 @@ func (t *Table) longestPoll() time.Duration {
 }
 
 // Latency returns the longest time from a poll's release to its end, or
-// Unbounded if the table does not meet every deadline.
+// Unbounded if the table is not feasible.
 func (t *Table) Latency() time.Duration {
-	if t.obstacle != none {
+	if !t.Feasible() {
 		return Unbounded
 	}
 	var worst time.Duration
@@ -167,7 +167,7 @@ func (t *Table) Latency() time.Duration {
 // WidestWindow returns the longest aperiodic transaction that is sure to find room.
 func (t *Table) WidestWindow() time.Duration {
 	if t.obstacle != none {
-		return t.slack()
+		return 0
 	}
 	return t.survey.widest
 }
@@ -181,24 +181,17 @@ func (t *Table) commandResponse() time.Duration {
 	return t.survey.commandResponse(t)
 }
 
-// slack is the blocking that EDF can absorb without a table: (1−U) times the shortest period.
-func (t *Table) slack() time.Duration {
-	shortest := t.lanes[0].period
-	left := shortest
-	for _, task := range t.laneTasks() {
-		left -= min(left, scaleUp(task.Cost, shortest, task.Period))
-	}
-	return left
-}
-
 // Walk returns a walker at the table's start. If the table does not meet every
 // deadline, the walker ignores microcycles and goes by the earliest deadline,
 // which serves the polls as well as their real costs allow.
 func (t *Table) Walk() *Walker {
-	if t.obstacle == none {
-		return newWalker(t.lanes, t.microcycle, t.policy)
+	microcycle, policy := t.microcycle, t.policy
+	if t.obstacle != none {
+		microcycle, policy = 0, EDF
 	}
-	w := newWalker(t.lanes, 0, EDF)
-	w.grace = t.slack()
+	w := newWalker(t.lanes, microcycle, policy)
+	if !t.Feasible() && len(t.lanes) <= maxRehearsed {
+		w.understudy = newWalker(t.lanes, microcycle, policy)
+	}
 	return w
 }

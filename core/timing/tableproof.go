@@ -25,11 +25,27 @@ func (t *Table) Proof() Proof {
 	}
 	if t.obstacle != none {
 		p.note("runs", "without a table, earliest deadline first, with no bound proved")
+	} else if !p.Feasible {
+		p.note("runs", "by the table, but a command may put polls off, so the bounds hold only while none is sent")
 	}
 	if !p.Feasible {
 		p.Advice, _ = t.advise((*Table).Feasible)
 	}
 	return p
+}
+
+// Remedy returns the period that the Proof advises for each poll. Polls that
+// share a period still do. It is nil if the table is feasible, or nothing fits.
+func (t *Table) Remedy() (periods []time.Duration) {
+	if t.Feasible() {
+		return nil
+	}
+	if changed := t.remedy((*Table).Feasible); changed != nil {
+		for _, poll := range changed.polls {
+			periods = append(periods, poll.Period)
+		}
+	}
+	return periods
 }
 
 func (t *Table) noteCycles(p *Proof) {
@@ -91,7 +107,7 @@ func (t *Table) diagnosis() string {
 		}
 		return fmt.Sprintf("The %s table has no room before the deadline for %s.", t.policy, some(names))
 	default:
-		return fmt.Sprintf("The polls meet their deadlines, but leave no room for aperiodic traffic: the longest command takes %s, and the widest window is %s.",
+		return fmt.Sprintf("The polls meet their deadlines, but leave no room for commands: the longest takes %s, and the widest window is %s.",
 			atMost(t.command), Format(t.survey.widest.Truncate(time.Microsecond)))
 	}
 }

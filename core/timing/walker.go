@@ -10,6 +10,9 @@ import (
 // that does, before a microcycle counts as full.
 const maxAside = 32
 
+// maxRehearsed bounds the work of CatchesUp, which runs on a bus thread.
+const maxRehearsed = 256
+
 // A Walker produces a Table's rows one poll at a time, in memory that does not
 // depend on the macrocycle. The same walker makes the proof and drives the
 // channel, so the two cannot differ. Times count from the table's start, and
@@ -23,7 +26,7 @@ type Walker struct {
 	lanes      []lane
 	microcycle time.Duration // zero when there is no table to keep to
 	order      func(a, b *lane) bool
-	grace      time.Duration // how far a command may reach past a release
+	understudy *Walker // walks ahead for CatchesUp
 
 	// While proving, a missed poll is dropped and changes no order.
 	proving bool
@@ -100,9 +103,50 @@ func (w *Walker) Due() time.Duration {
 	}
 }
 
-// WindowEnd returns the time by which aperiodic traffic must have ended.
-// It holds after Next has returned nothing.
-func (w *Walker) WindowEnd() time.Duration { return plus(w.Due(), w.grace) }
+// CatchesUp says whether every poll would still end within its period, if the
+// next could not start before resume and each took as long as cost says. It is
+// false for a feasible table, which must not be put off, and if catching up takes
+// more than 256 polls. It holds after Next has returned nothing.
+func (w *Walker) CatchesUp(resume time.Duration, cost func(poll int) time.Duration) bool {
+	ahead := w.understudy
+	if ahead == nil {
+		return false
+	}
+	ahead.follow(w)
+	now := resume
+	for range maxRehearsed {
+		turn, ok := ahead.Next(now)
+		switch {
+		case ahead.missed > 0:
+			return false
+		case ok:
+			if now = plus(now, cost(turn.Poll)); now > turn.Deadline {
+				return false
+			}
+		case ahead.owing():
+			now = ahead.Due()
+		default:
+			return true
+		}
+	}
+	return false
+}
+
+// follow takes the place of another walker of the same table.
+func (w *Walker) follow(other *Walker) {
+	copy(w.lanes, other.lanes)
+	alike := func(own, others []*lane) []*lane {
+		own = own[:0]
+		for _, l := range others {
+			own = append(own, &w.lanes[l.rank])
+		}
+		return own
+	}
+	w.releases.lanes = alike(w.releases.lanes, other.releases.lanes)
+	w.ready = laneHeap{alike(w.ready.lanes, other.ready.lanes), other.ready.before}
+	w.aside = alike(w.aside, other.aside)
+	w.cycle, w.load, w.behind, w.pass, w.missed = other.cycle, other.load, other.behind, other.pass, 0
+}
 
 // Missed returns how many polls have lost their turn since it was last called.
 func (w *Walker) Missed() int64 {

@@ -1,0 +1,233 @@
+package arbiter_test
+
+import (
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/arbiter"
+)
+
+func TestCommandsGoUrgentFirstThenByDeadline(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(ms, 10*ms), CommandCost: ms})
+	late, soon, soonToo := r.submit(false, time.Second), r.submit(false, 100*ms), r.submit(false, 100*ms)
+	urgentLate, urgentSoon := r.submit(true, time.Minute), r.submit(true, 2*time.Second)
+	r.run(10 * ms)
+	var got []*core.Command
+	for _, e := range r.sent {
+		got = append(got, e.command)
+	}
+	if !slices.Equal(got, []*core.Command{urgentSoon, urgentLate, soon, soonToo, late}) || r.sent[0].start != ms {
+		t.Errorf("sent %+v", r.sent)
+	}
+}
+
+func TestTheWindowSpansEmptyMicrocycles(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(ms, 20*ms, 30*ms), CommandCost: 17 * ms})
+	r.submit(false, time.Second)
+	r.run(60 * ms)
+	if proof := r.schedule.Proof(); len(r.sent) != 1 || r.sent[0].start != 2*ms || !proof.Feasible {
+		t.Errorf("with a microcycle of 10ms, sent %+v, advice %q", r.sent, proof.Advice)
+	}
+}
+
+func TestTheWindowGrowsWhenPollsEndEarly(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(6*ms, 10*ms), CommandCost: ms})
+	slow := &core.Command{Op: core.Refresh, Expires: r.now.Add(100 * ms)}
+	r.Submit(r.now, slow, 8*ms)
+	r.run(200 * ms)
+	if reason := r.rejected[slow]; !strings.Contains(reason, "no room") || r.metric("commands_without_room") != 1 {
+		t.Errorf("a command that never fitted ended with %q", reason)
+	}
+	r.takes = lasting(2 * ms)
+	r.run(10 * ms)
+	r.Submit(r.now, &core.Command{Op: core.Refresh, Expires: r.now.Add(100 * ms)}, 8*ms)
+	r.run(10 * ms)
+	if len(r.sent) != 1 {
+		t.Errorf("sent %+v into a window that had grown to 8ms", r.sent)
+	}
+}
+
+// The costs are those of PARSECS_RT at a burst of 1.
+func TestABusyChannelTakesCommandsAndMissesNoDeadline(t *testing.T) {
+	for _, periods := range [][]time.Duration{{100 * ms, 100 * ms}, {60 * ms}, {100 * ms, 200 * ms, 200 * ms}, {100 * ms, 100 * ms, time.Second}} {
+		r := newRig(t, arbiter.Channel{Polls: every(43*ms, periods...), CommandCost: 40 * ms})
+		r.takes = lasting(38 * ms)
+		r.flood(10 * ms)
+		r.run(10 * time.Second)
+		r.wantNoBurst()
+		if r.schedule.Proof().Feasible || r.metric("latency_bound_us") != -1 {
+			t.Errorf("%v: the channel should fail its proof, and have no bound", periods)
+		}
+		if len(r.sent) < 30 || r.metric("missed_deadlines") != 0 {
+			t.Errorf("%v: %d commands sent, %d deadlines missed", periods, len(r.sent), r.metric("missed_deadlines"))
+		}
+	}
+}
+
+// Every channel here fails its proof, and its device takes a steady share of the worst case.
+func TestAFloodCostsAnUnprovedChannelNoDeadline(t *testing.T) {
+	compared, served := 0, 0
+	for seed := range uint64(500) {
+		random := rand.New(rand.NewPCG(seed, 4))
+		c := randomChannel(random)
+		c.Polls[0].Period += time.Duration(random.IntN(2)) * ms
+		c.CommandCost += time.Duration(random.IntN(20)) * ms
+		percent := int64(20 + random.IntN(81))
+		run := func(flooded bool) *rig {
+			r := newRig(t, c)
+			r.takes = func(job arbiter.Job) time.Duration { return time.Duration(int64(r.cost(job)) * percent / 100) }
+			if flooded {
+				r.flood(15 * ms)
+			}
+			r.run(1500 * ms)
+			return r
+		}
+		if quiet := run(false); quiet.schedule.Proof().Feasible || quiet.metric("missed_deadlines") > 0 {
+			continue
+		}
+		r := run(true)
+		if missed := r.metric("missed_deadlines"); missed > 0 {
+			t.Fatalf("seed %d: %d commands cost %d deadlines", seed, len(r.sent), missed)
+		}
+		compared, served = compared+1, served+min(len(r.sent), 1)
+	}
+	if compared < 200 || served < compared/2 {
+		t.Errorf("%d channels were compared, and %d took commands", compared, served)
+	}
+}
+
+func TestAFloodMovesNoPollWhileCommandsFitBetweenThem(t *testing.T) {
+	for name, takes := range map[string]time.Duration{"as quick as a poll": 5 * ms, "slower than a poll": 30 * ms} {
+		r := newRig(t, arbiter.Channel{Polls: every(150*ms, 100*ms, 100*ms), CommandCost: 120 * ms})
+		r.takes = func(job arbiter.Job) time.Duration {
+			if job.Command != nil {
+				return takes
+			}
+			return 5 * ms
+		}
+		r.flood(ms)
+		r.run(10 * time.Second)
+		if len(r.sent) < 190 || r.metric("missed_deadlines") != 0 {
+			t.Errorf("%s: %d commands sent, %d deadlines missed", name, len(r.sent), r.metric("missed_deadlines"))
+		}
+		if i := slices.IndexFunc(r.polls[0], func(e exchange) bool { return e.start%(100*ms) != 0 }); i >= 0 {
+			t.Errorf("%s: a poll was put off until %v", name, r.polls[0][i].start)
+		}
+	}
+}
+
+func TestACommandThatCanNeverFitIsToldAtOnceWhatToChange(t *testing.T) {
+	for _, test := range []struct {
+		periods       []time.Duration
+		longest, cost time.Duration
+		want          string
+	}{
+		{[]time.Duration{100 * ms, 100 * ms, 100 * ms}, 40 * ms, 40 * ms, "change its periods of 100ms to 200ms;"},
+		{[]time.Duration{100 * ms, 100 * ms, 150 * ms, time.Hour}, 40 * ms, 40 * ms, "change its periods of 100ms to "},
+		{[]time.Duration{50 * ms}, 40 * ms, 40 * ms, "change its periods of 50ms to 100ms;"},
+		{[]time.Duration{100 * ms, 100 * ms}, 0, 43 * ms, "lengthen its shortest periods"}, // a refresh
+	} {
+		r := newRig(t, arbiter.Channel{Polls: every(43*ms, test.periods...), CommandCost: test.longest})
+		r.takes = lasting(38 * ms)
+		submit := func() *core.Command {
+			c := &core.Command{Urgent: true, Expires: r.now.Add(time.Minute)}
+			r.Submit(r.now, c, test.cost)
+			return c
+		}
+		early := submit()
+		r.run(time.Second)
+		for _, c := range []*core.Command{early, submit()} {
+			if reason := r.rejected[c]; !strings.Contains(reason, test.want) || len(reason) > core.MaxReason {
+				t.Errorf("%v: got %q, want %q", test.periods, reason, test.want)
+			}
+		}
+	}
+}
+
+func TestStallsRefuseNoCommand(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(150*ms, 100*ms, 100*ms), CommandCost: 120 * ms})
+	r.takes = lasting(5 * ms)
+	r.run(time.Second)
+	r.takes = lasting(time.Second)
+	r.run(10 * time.Second)
+	r.submit(false, 5*time.Second)
+	r.takes = lasting(5 * ms)
+	r.run(time.Second)
+	if len(r.sent) != 1 {
+		t.Errorf("the command got %v", r.rejected)
+	}
+}
+
+func TestACommandThatWaitedItsTurnIsNotToldToChangePeriods(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(5*ms, 10*ms), CommandCost: ms})
+	c := r.submit(false, 2*ms)
+	r.run(10 * ms)
+	if reason := r.rejected[c]; !strings.HasPrefix(reason, "expired") {
+		t.Errorf("got %q", reason)
+	}
+}
+
+func TestAProvedChannelNeverGambles(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(6*ms, 10*ms)})
+	r.takes = lasting(ms)
+	r.run(time.Second)
+	r.Submit(r.now, &core.Command{Op: core.Refresh, Expires: r.now.Add(time.Second)}, 9500*us)
+	r.run(2 * time.Second)
+	if len(r.sent) != 0 || len(r.rejected) != 1 {
+		t.Errorf("sent %+v, which could have delayed a poll", r.sent)
+	}
+}
+
+func TestACommandThatCannotFitHoldsUpOnlyItsOwnVariable(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(3*ms, 10*ms, 20*ms, 20*ms, 20*ms), CommandCost: ms})
+	text := &core.Variable{}
+	long := &core.Command{Variable: text, Expires: r.now.Add(100 * ms)}
+	newer := &core.Command{Variable: text, Expires: r.now.Add(200 * ms)}
+	r.Submit(r.now, long, 6*ms)
+	r.Submit(r.now, newer, ms)
+	other := r.submit(false, 300*ms)
+	r.run(time.Second)
+	if len(r.sent) != 2 || r.sent[0] != (exchange{other, 9 * ms, 10 * ms}) || r.sent[1].start < 100*ms {
+		t.Errorf("sent %+v", r.sent)
+	}
+}
+
+func TestAFullQueueRejectsAtOnceButKeepsPlacesForUrgentCommands(t *testing.T) {
+	r := newRig(t, arbiter.Channel{CommandCost: ms})
+	accepted := func(urgent bool) (n int) {
+		for r.rejected[r.submit(urgent, time.Second)] == "" {
+			n++
+		}
+		return n
+	}
+	if normal, urgent := accepted(false), accepted(true); normal != 112 || urgent != 16 {
+		t.Errorf("took %d normal commands and then %d urgent ones", normal, urgent)
+	}
+	r.Flush("the device is lost")
+	r.run(time.Second)
+	if len(r.rejected) != 130 || len(r.sent) != 0 || r.Due() != core.Never {
+		t.Errorf("after a flush: %d rejected, %d sent, due at %v", len(r.rejected), len(r.sent), r.Due())
+	}
+}
+
+func TestCommandsExpireWhileAJobIsOpen(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(ms, time.Second), CommandCost: ms})
+	r.Next(r.now)
+	if r.Due() != core.Never {
+		t.Error("due while a job is open and no command waits")
+	}
+	c := r.submit(false, 5*ms)
+	if r.Next(c.Expires); len(r.rejected) != 0 {
+		t.Error("rejected at the last moment at which it may be sent")
+	}
+	if r.Next(r.Due()); r.rejected[c] == "" {
+		t.Error("not rejected when the arbiter was next due")
+	}
+	if old := r.submit(true, -1); !strings.Contains(r.rejected[old], "expired") {
+		t.Errorf("an expired command got %q", r.rejected[old])
+	}
+}
