@@ -12,6 +12,9 @@ import (
 func (a *Arbiter) admit(now core.Instant) *core.Command {
 	room := a.instant(a.walker.Due()).Sub(now)
 	a.pace.windows.note(now, room)
+	if a.held != "" {
+		return nil
+	}
 	usual := max(a.sure, a.pace.windows.value(now))
 	for i, w := range a.queue {
 		need := w.slot

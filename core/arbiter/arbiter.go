@@ -24,6 +24,7 @@ type Arbiter struct {
 	advice   string        // the reason for a command without room
 	pace     pace
 	queue    []waiting // in the order of service
+	held     string    // why no command may start, if none may
 
 	started bool
 	origin  core.Instant // time zero of the table

@@ -214,6 +214,20 @@ func TestAFullQueueRejectsAtOnceButKeepsPlacesForUrgentCommands(t *testing.T) {
 	}
 }
 
+func TestAHoldStopsCommandsAndNoPoll(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(ms, 10*ms), CommandCost: ms})
+	r.Hold("not heard from")
+	hasty, patient := r.submit(true, 25*ms), r.submit(false, time.Second)
+	r.run(50 * ms)
+	if len(r.sent) != 0 || len(r.polls[0]) != 5 || r.rejected[hasty] != "not heard from" || r.metric("commands_without_room") != 0 {
+		t.Errorf("while held: sent %+v, polled %d times, rejected %v", r.sent, len(r.polls[0]), r.rejected)
+	}
+	r.Hold("")
+	if r.run(5 * ms); len(r.sent) != 1 || r.sent[0].command != patient {
+		t.Errorf("afterwards: sent %+v", r.sent)
+	}
+}
+
 func TestCommandsExpireWhileAJobIsOpen(t *testing.T) {
 	r := newRig(t, arbiter.Channel{Polls: every(ms, time.Second), CommandCost: ms})
 	r.Next(r.now)

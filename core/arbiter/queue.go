@@ -61,6 +61,10 @@ func precedes(c, other *core.Command) bool {
 	return c.Expires < other.Expires
 }
 
+// Hold keeps every command waiting, while polls go on. One that expires meanwhile
+// is rejected with the reason. An empty reason ends the hold; call Next after that.
+func (a *Arbiter) Hold(reason string) { a.held = reason }
+
 // Flush rejects every waiting command. Call it when the device is lost.
 func (a *Arbiter) Flush(reason string) {
 	for len(a.queue) > 0 {
@@ -78,6 +82,8 @@ func (a *Arbiter) Expire(now core.Instant) {
 			a.crowdOut(a.remove(i), a.noRoom(w.slot))
 		case now <= w.command.Expires:
 			i++
+		case a.held != "":
+			a.reject(a.remove(i), a.held)
 		case w.passedOver:
 			a.crowdOut(a.remove(i), a.noRoom(w.slot))
 		default:
