@@ -48,10 +48,10 @@ func TestTheQuickTestsAgreeWithResponseTimes(t *testing.T) {
 		p := Processor{anyPolicy(random), random.IntN(2) == 0}
 		tasks := randomTasks(random, 1+random.IntN(4), 12, 60)
 		feasible := len(late(tasks, p.Responses(tasks))) == 0
-		if p.PassesUtilisationTest(tasks) && !feasible {
+		if p.passesUtilisationTest(tasks) && !feasible {
 			t.Errorf("%+v passes the utilisation test with %v", p, tasks)
 		}
-		if p.Policy == EDF && p.Preemptive && p.PassesDemandTest(tasks) != feasible {
+		if p.Policy == EDF && p.Preemptive && p.passesDemandTest(tasks) != feasible {
 			t.Errorf("the demand test differs for %v", tasks)
 		}
 	})
@@ -73,7 +73,7 @@ func TestCANBoundsHold(t *testing.T) {
 	var tally tally
 	seeded(t, 800, func(random *rand.Rand) {
 		bus, messages := randomCAN(random)
-		if tasks, _ := bus.tasks(messages); Utilisation(tasks) < 1.1 {
+		if tasks, _ := bus.tasks(messages); utilisation(tasks) < 1.1 {
 			tally.compare(t, simulateProcessor(Processor{}, tasks, sporadic(random, tasks, 150*ms), byIndex), latencies(bus.Prove(messages)))
 		}
 	})
@@ -88,7 +88,7 @@ func TestCANArbitrationOrder(t *testing.T) {
 func TestCANVoidIsNotNo(t *testing.T) {
 	messages := []CANMessage{{Name: "paced", ID: 1, Bytes: 8, Period: 10 * ms}, {Name: "event", ID: 2, Bytes: 8}, {Name: "big", ID: 3, FD: true, Bytes: 64, Period: time.Second}}
 	proof := CANBus{Bitrate: 500_000}.Prove(messages)
-	wantText(t, proof.Void, "no period, and could delay any below them without limit: event", "data bit rate", ": big")
+	wantText(t, proof.Void, "without limit: event.", "data bit rate", ": big")
 	wantAll(t, "feasible, holds", []bool{proof.Feasible, proof.Holds()}, true, false)
 	want(t, "bounds", len(proof.Bounds), 2)
 	wantText(t, CANBus{}.Prove(messages).Void, "no bitrate")
@@ -117,10 +117,10 @@ func TestCANAdviceFits(t *testing.T) {
 func TestTokenQueueBoundsHold(t *testing.T) {
 	var tally tally
 	seeded(t, 1500, func(random *rand.Rand) {
-		q := TokenQueue{anyPolicy(random), 10}
+		q := tokenQueue{anyPolicy(random), 10}
 		streams := jittered(random, randomTasks(random, 1+random.IntN(5), 3, 100))
 		rotation := func() time.Duration { return pick(random, 10, 10, 10, 10, between(random, 3, 10)) }
-		tally.compare(t, simulateQueue(q.Policy, streams, sporadic(random, streams, 2000), rotation), q.Responses(streams))
+		tally.compare(t, simulateQueue(q.policy, streams, sporadic(random, streams, 2000), rotation), q.atFullUse(streams))
 	})
 	tally.wantTight(t, 1)
 }
@@ -175,7 +175,7 @@ func randomProfibus(random *rand.Rand) Profibus {
 			LowCost: pick(random, 0, between(random, 1, 30)), LowPerVisit: 1 + random.IntN(3),
 		})
 	}
-	if _, least := n.ConstrainedCycle(); n.Constrained && random.IntN(4) > 0 {
+	if _, least := n.constrainedCycle(); n.Constrained && random.IntN(4) > 0 {
 		n.TargetRotation = pick(random, least, least, 5*least)
 	}
 	return n
@@ -189,11 +189,7 @@ func TestProfibusBoundsHold(t *testing.T) {
 		worst, rotations := simulateProfibus(n, sporadic(random, n.streams(), 12000), func() bool { return random.IntN(10) < appetite })
 		responses.compare(t, worst, n.Responses())
 		for k := range n.Masters {
-			bound := n.Cycle(k)
-			if n.drains() {
-				bound, _ = n.ConstrainedCycle()
-			}
-			cycles.compare(t, rotations[k:], durations{bound})
+			cycles.compare(t, rotations[k:], durations{n.Cycle(k)})
 		}
 	})
 	responses.wantTight(t, 0.97)

@@ -125,10 +125,10 @@ func (b CANBus) analyse(tasks []Task) []time.Duration {
 // the proof void and not infeasible.
 func (b CANBus) Prove(messages []CANMessage) Proof {
 	if b.Bitrate <= 0 {
-		return Proof{Feasible: true, Void: []string{"the bus has no bitrate, so no frame's length is known"}}
+		return Proof{Feasible: true, Void: []string{"The bus has no bitrate, so no frame's length is known. Set bitrate."}}
 	}
 	tasks, _ := b.tasks(messages)
-	p := Proof{Feasible: true, Utilisation: Utilisation(tasks), Void: b.gaps(messages)}
+	p := Proof{Feasible: true, Utilisation: utilisation(tasks), Void: b.gaps(messages)}
 	p.Facts = []Fact{{"bit rate", fmt.Sprintf("%d bit/s", b.Bitrate)}}
 	if b.DataBitrate > 0 {
 		p.note("data bit rate", "%d bit/s", b.DataBitrate)
@@ -167,10 +167,11 @@ func (b CANBus) gaps(messages []CANMessage) (void []string) {
 		}
 	}
 	if len(unpaced) > 0 {
-		void = append(void, "these messages have no period, and could delay any below them without limit: "+strings.Join(unpaced, ", "))
+		void = append(void, "These messages have no period, so each could delay those of lower priority without limit: "+
+			strings.Join(unpaced, ", ")+". Give each a period: the least time between two of its frames.")
 	}
 	if len(fast) > 0 {
-		void = append(void, "FD frames need a data bit rate (data_bitrate); these were counted at the nominal rate: "+strings.Join(fast, ", "))
+		void = append(void, "FD frames need a data bit rate (data_bitrate); these were counted at the nominal rate: "+strings.Join(fast, ", ")+".")
 	}
 	return void
 }

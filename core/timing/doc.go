@@ -10,7 +10,7 @@
 //   - [PNet]: P-NET, with unused tokens and hopping devices (chapter 4)
 //   - [Profibus]: PROFIBUS, in both traffic profiles (chapter 5)
 //   - [WorldFIP]: the arbitrator's table and aperiodic traffic (chapter 6)
-//   - [TokenQueue]: priority queues in a master (chapter 7)
+//   - the Queue of a [PNetMaster] or [ProfibusMaster]: priority queues (chapter 7)
 //   - [Table] and [Walker]: the table that the gateway's own channels run
 //
 // Each gives a [Proof]: a bound for every stream, a verdict, and after a "no",
@@ -19,4 +19,7 @@
 // Bounds and verdicts are computed in whole nanoseconds or bit periods, rounded
 // to the safe side. Sums saturate at [Unbounded], and so does an analysis that
 // would take too long. The package does no I/O and reads no clock.
+//
+// It does not check its input. No time may be negative, and a period must be
+// above zero unless its field or function says what zero means.
 package timing

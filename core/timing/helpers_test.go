@@ -58,6 +58,11 @@ func fact(p Proof, name string) string {
 	return ""
 }
 
+// atFullUse returns the responses of a queue whose token always takes its whole rotation.
+func (q tokenQueue) atFullUse(streams []Task) durations {
+	return q.responses(newEffort(), streams, q.everyRotation)
+}
+
 func latencies(p Proof) (all durations) {
 	for _, b := range p.Bounds {
 		all = append(all, b.Latency)

@@ -64,14 +64,36 @@ func (n PNet) inTime(bits time.Duration) time.Duration {
 	return scaleUp(bits, time.Second, time.Duration(n.Bitrate))
 }
 
+// A journey is a stream's way through the masters' queues.
+type journey struct {
+	legs []leg
+	// overtaken says that a request can set out before the last one is back.
+	overtaken bool
+}
+
 // A leg is one place of a stream in a master's queue.
 type leg struct {
 	station *station
 	place   int
 }
 
-// load returns every master with its queue, relayed streams included, and the legs of each stream.
-func (n PNet) load() (stations []*station, routes [][]leg) {
+// follow adds up the legs, and gives each the jitter of those before it.
+func (j *journey) follow(relay time.Duration) (response time.Duration, changed bool) {
+	for _, l := range j.legs {
+		if stream := &l.station.streams[l.place]; response > stream.Jitter {
+			stream.Jitter, changed = response, true
+		}
+		response = plus(response, l.station.responses[l.place])
+	}
+	response = plus(response, times(len(j.legs)-1, relay))
+	if first := j.legs[0]; !j.overtaken && response > first.station.streams[first.place].Period {
+		j.overtaken, changed = true, true
+	}
+	return response, changed
+}
+
+// load returns every master with its queue, relayed streams included, and the journey of each stream.
+func (n PNet) load() (stations []*station, journeys []*journey) {
 	segments := map[string]*segment{}
 	for _, m := range n.Masters {
 		if segments[m.Segment] == nil {
@@ -87,18 +109,19 @@ func (n PNet) load() (stations []*station, routes [][]leg) {
 			if stream.Deadline > 0 {
 				task.Deadline = n.inBits(stream.Deadline)
 			}
-			var legs []leg
+			j := &journey{}
 			for _, sender := range stream.route(k) {
 				s := stations[sender]
-				legs, s.streams = append(legs, leg{s, len(s.streams)}), append(s.streams, task)
+				j.legs = append(j.legs, leg{s, len(s.streams)})
+				s.streams, s.journeys = append(s.streams, task), append(s.journeys, j)
 			}
-			routes = append(routes, legs)
+			journeys = append(journeys, j)
 		}
 	}
 	for _, ring := range segments {
 		ring.measure()
 	}
-	return stations, routes
+	return stations, journeys
 }
 
 // Responses returns the worst response time of each stream, master by master
@@ -109,30 +132,24 @@ func (n PNet) load() (stations []*station, routes [][]leg) {
 // responses, so the analysis repeats until nothing changes.
 func (n PNet) Responses() []time.Duration {
 	const maxRounds = 100
-	stations, routes := n.load()
+	stations, journeys := n.load()
 	relay := scaleUp(n.Relay, time.Duration(n.Bitrate), time.Second)
 	work := newEffort()
-	responses := make([]time.Duration, len(routes))
+	responses := make([]time.Duration, len(journeys))
 	for range maxRounds {
 		changed := false
 		for _, s := range stations {
 			changed = s.analyse(work, n.FullUse) || changed
 		}
-		for i, legs := range routes {
-			var waited time.Duration
-			for _, l := range legs {
-				if stream := &l.station.streams[l.place]; waited > stream.Jitter {
-					stream.Jitter, changed = waited, true
-				}
-				waited = plus(waited, l.station.responses[l.place])
-			}
-			responses[i] = n.inTime(plus(waited, times(len(legs)-1, relay)))
+		for i, j := range journeys {
+			response, grew := j.follow(relay)
+			responses[i], changed = n.inTime(response), changed || grew
 		}
 		if !changed {
 			return responses
 		}
 	}
-	return unbounded(len(routes))
+	return unbounded(len(journeys))
 }
 
 func (n PNet) streams() []Task {

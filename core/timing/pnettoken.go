@@ -21,10 +21,11 @@ type segment struct {
 }
 
 type station struct {
-	segment *segment
-	place   int
-	policy  Policy
-	streams []Task
+	segment  *segment
+	place    int
+	policy   Policy
+	streams  []Task
+	journeys []*journey // of each of those
 
 	longest, shortest time.Duration // of its message cycles
 	responses         []time.Duration
@@ -61,7 +62,7 @@ func (g *segment) utilisation() (share float64) {
 
 // analyse bounds the station's queue, and reports whether it has turned out to be backlogged.
 func (s *station) analyse(work *effort, fullUse bool) (changed bool) {
-	queue := TokenQueue{s.policy, s.segment.rotation}
+	queue := tokenQueue{s.policy, s.segment.rotation}
 	wait := func(earlier time.Duration) supply {
 		if fullUse {
 			return queue.everyRotation
@@ -69,7 +70,7 @@ func (s *station) analyse(work *effort, fullUse bool) (changed bool) {
 		known := map[int64]time.Duration{} // the queue's recurrences ask for the same few again and again
 		return func(n int64) time.Duration {
 			if _, found := known[n]; !found {
-				known[n] = s.visits(work, n, earlier)
+				known[n] = s.visits(work, n, earlier, nil)
 			}
 			return known[n]
 		}
@@ -80,6 +81,9 @@ func (s *station) analyse(work *effort, fullUse bool) (changed bool) {
 	case s.policy == FCFS:
 		// Equation 4.5 or 4.19, which hold while each stream has one request at a time.
 		s.responses = slices.Repeat([]time.Duration{wait(0)(int64(len(s.streams)))}, len(s.streams))
+		if !fullUse {
+			s.refine(work)
+		}
 		if !s.overlaps() {
 			break
 		}
@@ -94,6 +98,17 @@ func (s *station) analyse(work *effort, fullUse bool) (changed bool) {
 	return changed
 }
 
+// refine applies equation 4.32 to the multi-hop streams. While a request waits
+// here, its stream gives other masters nothing new to relay, unless a second
+// request can be on the way. The thesis rules that out; here it is checked.
+func (s *station) refine(work *effort) {
+	for i, j := range s.journeys {
+		if len(j.legs) > 1 && !j.overtaken {
+			s.responses[i] = min(s.responses[i], s.visits(work, int64(len(s.streams)), 0, j))
+		}
+	}
+}
+
 // overlaps says that a request can come before the last of its stream is through.
 func (s *station) overlaps() bool {
 	for i, stream := range s.streams {
@@ -105,8 +120,9 @@ func (s *station) overlaps() bool {
 }
 
 // visits returns the time of n rotations, less the tokens that other masters
-// must leave unused (equation 4.25, without its mistaken −C).
-func (s *station) visits(work *effort, n int64, earlier time.Duration) time.Duration {
+// must leave unused (equation 4.25, without its mistaken −C). If waiting is
+// not nil, it is equation 4.32 for a request of that journey.
+func (s *station) visits(work *effort, n int64, earlier time.Duration, waiting *journey) time.Duration {
 	full := times(n, s.segment.rotation)
 	if full == Unbounded {
 		return Unbounded
@@ -121,13 +137,39 @@ func (s *station) visits(work *effort, n int64, earlier time.Duration) time.Dura
 			requestJitter += holding(other.longest)
 			visitJitter += idlePass
 			saved := holding(other.shortest) - idlePass
-			if int64(len(other.streams)) >= n {
+			if int64(len(other.streams))-other.legsOf(waiting) >= n { // equations 4.34 and 4.35
 				visitJitter += saved
 			} else if !other.backlogged && work.spend(len(other.streams)) {
 				window := max(plus(t, requestJitter)-visitJitter, 0)
-				total -= times(n-min(n, requests(other.streams, plus(window, 1))), saved)
+				total -= times(n-min(n, other.eligible(window, waiting)), saved)
 			}
 		}
 		return total
 	}))
+}
+
+func (s *station) legsOf(j *journey) (n int64) {
+	if j == nil {
+		return 0
+	}
+	for _, l := range j.legs {
+		if l.station == s {
+			n++
+		}
+	}
+	return n
+}
+
+// eligible returns the most requests that the station can get up to a window's
+// end. A journey that is waiting elsewhere counts once.
+func (s *station) eligible(window time.Duration, waiting *journey) int64 {
+	var sum time.Duration // for its saturating addition
+	for i := range s.streams {
+		n := int64(1)
+		if s.journeys[i] != waiting {
+			n = s.streams[i].upTo(window)
+		}
+		sum = plus(sum, time.Duration(n))
+	}
+	return int64(sum)
 }

@@ -34,14 +34,14 @@ func (p Processor) Responses(tasks []Task) []time.Duration {
 
 // Prove bounds every task. The quicker tests appear as facts; the verdict rests on the response times.
 func (p Processor) Prove(tasks []Task) Proof {
-	proof := Proof{Feasible: true, Utilisation: Utilisation(tasks)}
+	proof := Proof{Feasible: true, Utilisation: utilisation(tasks)}
 	proof.note("policy", "%s", p.Policy)
 	proof.note("busy period", "%s", atMost(newEffort().busyPeriod(tasks)))
 	if p.Policy != FCFS {
-		proof.note("utilisation test", "%s", outcome(p.PassesUtilisationTest(tasks)))
+		proof.note("utilisation test", "%s", outcome(p.passesUtilisationTest(tasks)))
 	}
 	if p.Policy == EDF {
-		proof.note("demand test", "%s", outcome(p.PassesDemandTest(tasks)))
+		proof.note("demand test", "%s", outcome(p.passesDemandTest(tasks)))
 	}
 	responses := p.Responses(tasks)
 	proof.addAll(tasks, responses)
@@ -59,10 +59,10 @@ func outcome(passed bool) string {
 	return "not passed"
 }
 
-// PassesUtilisationTest applies a test that is sufficient but pessimistic:
+// passesUtilisationTest applies a test that is sufficient but pessimistic:
 // equation 2.1 or 2.5 for fixed priorities, and 2.12 or 2.14 for EDF. It never
 // passes FCFS, jitter, or deadlines other than the periods.
-func (p Processor) PassesUtilisationTest(tasks []Task) bool {
+func (p Processor) passesUtilisationTest(tasks []Task) bool {
 	sorted, _ := ranked(tasks, RM)
 	var blocking Task // the greatest B/T, as a task
 	for i := 0; i < len(sorted) && !p.Preemptive; i++ {
@@ -122,8 +122,8 @@ func demand(tasks []Task, window time.Duration) time.Duration {
 	return sum
 }
 
-// PassesDemandTest says whether EDF meets every deadline, by equation 2.19 or, without pre-emption, 2.22.
-func (p Processor) PassesDemandTest(tasks []Task) bool {
+// passesDemandTest says whether EDF meets every deadline, by equation 2.19 or, without pre-emption, 2.22.
+func (p Processor) passesDemandTest(tasks []Task) bool {
 	work := newEffort()
 	busy := work.busyPeriod(tasks)
 	if busy == Unbounded {

@@ -61,9 +61,17 @@ func (n Profibus) Lateness(k int) time.Duration {
 	return worst
 }
 
-// Cycle returns the longest time between two visits of the token to master k,
-// whatever the low-priority traffic.
+// Cycle returns the longest time between two visits of the token to master k.
 func (n Profibus) Cycle(k int) time.Duration {
+	if n.drains() {
+		cycle, _ := n.constrainedCycle()
+		return cycle
+	}
+	return n.unconstrainedCycle(k)
+}
+
+// unconstrainedCycle holds whatever the low-priority traffic.
+func (n Profibus) unconstrainedCycle(k int) time.Duration {
 	if n.TargetRotation >= n.Latency {
 		return plus(n.TargetRotation, n.Lateness(k))
 	}
@@ -75,9 +83,9 @@ func (n Profibus) Cycle(k int) time.Duration {
 	return cycle
 }
 
-// ConstrainedCycle returns the longest rotation in the constrained profile
+// constrainedCycle returns the longest rotation in the constrained profile
 // (equation 5.22), and the least T_TR that the profile needs (5.25).
-func (n Profibus) ConstrainedCycle() (cycle, leastTarget time.Duration) {
+func (n Profibus) constrainedCycle() (cycle, leastTarget time.Duration) {
 	cycle = n.Latency
 	var busiest time.Duration
 	for _, m := range n.Masters {
@@ -110,13 +118,13 @@ func (n Profibus) with(streams []Task) Profibus {
 // Where the constrained profile's conditions fail, the bounds of the other still hold.
 func (n Profibus) Responses() []time.Duration {
 	if n.drains() {
-		cycle, _ := n.ConstrainedCycle()
+		cycle, _ := n.constrainedCycle()
 		return slices.Repeat([]time.Duration{cycle}, len(n.streams()))
 	}
 	var responses []time.Duration
 	work := newEffort()
 	for k, m := range n.Masters {
-		queue := TokenQueue{m.Queue, n.Cycle(k)}
+		queue := tokenQueue{m.Queue, n.unconstrainedCycle(k)}
 		responses = append(responses, queue.responses(work, m.Streams, queue.everyRotation)...)
 	}
 	return responses
@@ -124,7 +132,7 @@ func (n Profibus) Responses() []time.Duration {
 
 // drains says that every visit of the token empties the master's queue.
 func (n Profibus) drains() bool {
-	cycle, leastTarget := n.ConstrainedCycle()
+	cycle, leastTarget := n.constrainedCycle()
 	return n.Constrained && n.TargetRotation >= leastTarget &&
 		!slices.ContainsFunc(n.streams(), func(s Task) bool { return s.Period < plus(cycle, s.Jitter) })
 }
@@ -142,7 +150,7 @@ func (n Profibus) TargetRange() (least, most time.Duration, ok bool) {
 	tightest := sorted[0].deadline()
 	if n.Constrained {
 		var cycle time.Duration
-		cycle, n.TargetRotation = n.ConstrainedCycle()
+		cycle, n.TargetRotation = n.constrainedCycle()
 		return n.TargetRotation, plus(tightest, n.TargetRotation-cycle), n.drains() && n.feasible()
 	}
 	if n.TargetRotation = 0; !n.feasible() {
@@ -161,14 +169,12 @@ func (n Profibus) TargetRange() (least, most time.Duration, ok bool) {
 // Prove bounds every high-priority stream.
 func (n Profibus) Prove() Proof {
 	streams, responses := n.streams(), n.Responses()
-	p := Proof{Feasible: true, Utilisation: Utilisation(streams)}
+	p := Proof{Feasible: true, Utilisation: utilisation(streams)}
 	p.addAll(streams, responses)
 	p.note("T_TR", "%s", Format(n.TargetRotation))
 	n.noteProfiles(&p)
-	for k := 0; k < len(n.Masters) && !n.drains(); k++ {
-		m := n.Masters[k]
-		p.note("master "+m.Name, "%s queue, token lateness %s, token cycle %s",
-			m.Queue, atMost(n.Cycle(k)-n.TargetRotation), atMost(n.Cycle(k)))
+	if !n.drains() {
+		n.noteMasters(&p)
 	}
 	if !p.Feasible {
 		p.Advice = n.advise(streams, responses)
@@ -176,8 +182,19 @@ func (n Profibus) Prove() Proof {
 	return p
 }
 
+func (n Profibus) noteMasters(p *Proof) {
+	for k, m := range n.Masters {
+		queue, test := tokenQueue{m.Queue, n.unconstrainedCycle(k)}, ""
+		if m.Queue != FCFS {
+			test = ", utilisation test " + outcome(queue.passesUtilisationTest(m.Streams))
+		}
+		p.note("master "+m.Name, "%s queue, token lateness %s, token cycle %s%s",
+			m.Queue, atMost(queue.rotation-n.TargetRotation), atMost(queue.rotation), test)
+	}
+}
+
 func (n Profibus) noteProfiles(p *Proof) {
-	cycle, leastTarget := n.ConstrainedCycle()
+	cycle, leastTarget := n.constrainedCycle()
 	switch {
 	case n.drains():
 		p.note("profile", "constrained, token cycle %s", atMost(cycle))
@@ -198,7 +215,7 @@ func (n Profibus) rangeText() string {
 	least, most, ok := n.TargetRange()
 	switch {
 	case !ok && n.Constrained:
-		cycle, _ := n.ConstrainedCycle()
+		cycle, _ := n.constrainedCycle()
 		return fmt.Sprintf("none: it takes a T_TR of %s, and deadlines of %s or more", atMost(least), atMost(cycle))
 	case !ok:
 		return "none"

@@ -5,36 +5,30 @@ import (
 	"time"
 )
 
-// A TokenQueue is the outgoing queue of a master that sends one request at each
+// A tokenQueue is the outgoing queue of a master that sends one request at each
 // visit of a token, as in chapter 7 of the thesis. A request that has reached
 // the head can still be overtaken until the token comes.
-type TokenQueue struct {
-	Policy Policy
-	// Rotation is the longest time between two visits of the token.
-	Rotation time.Duration
+type tokenQueue struct {
+	policy   Policy
+	rotation time.Duration // the longest time between two visits of the token
 }
 
-// Responses returns each stream's worst time from being queued to the end of its message cycle.
-func (q TokenQueue) Responses(streams []Task) []time.Duration {
-	return q.responses(newEffort(), streams, q.everyRotation)
-}
+func (q tokenQueue) everyRotation(n int64) time.Duration { return times(n, q.rotation) }
 
-func (q TokenQueue) everyRotation(n int64) time.Duration { return times(n, q.Rotation) }
-
-// PassesUtilisationTest applies equation 7.3, or 7.4 for EDF. Both are pessimistic.
-func (q TokenQueue) PassesUtilisationTest(streams []Task) bool {
+// passesUtilisationTest applies equation 7.3, or 7.4 for EDF. Both are pessimistic.
+func (q tokenQueue) passesUtilisationTest(streams []Task) bool {
 	if len(streams) == 0 {
 		return true
 	}
 	visits, _ := ranked(q.asVisits(streams), RM)
-	return withinBound(visits, visits[0], q.Policy)
+	return withinBound(visits, visits[0], q.policy)
 }
 
 // asVisits returns the streams with the cost that they have for one another: a whole rotation.
-func (q TokenQueue) asVisits(streams []Task) []Task {
+func (q tokenQueue) asVisits(streams []Task) []Task {
 	visits := slices.Clone(streams)
 	for i := range visits {
-		visits[i].Cost = q.Rotation
+		visits[i].Cost = q.rotation
 	}
 	return visits
 }
@@ -42,9 +36,10 @@ func (q TokenQueue) asVisits(streams []Task) []Task {
 // A supply returns the longest wait for n visits of a token that has just left.
 type supply func(n int64) time.Duration
 
-func (q TokenQueue) responses(work *effort, streams []Task, wait supply) []time.Duration {
+// responses returns each stream's worst time from being queued to the end of its message cycle.
+func (q tokenQueue) responses(work *effort, streams []Task, wait supply) []time.Duration {
 	var waits []time.Duration
-	switch q.Policy {
+	switch q.policy {
 	case FCFS:
 		worst := work.worstArrival(streams, q.busyPeriod(work, streams, wait), func(a time.Duration) time.Duration {
 			return wait(requests(streams, a+1))
@@ -53,7 +48,7 @@ func (q TokenQueue) responses(work *effort, streams []Task, wait supply) []time.
 	case EDF:
 		waits = q.earliestDeadline(work, streams, wait)
 	default:
-		sorted, from := ranked(streams, q.Policy)
+		sorted, from := ranked(streams, q.policy)
 		waits = unranked(q.fixedPriority(work, sorted, wait), from)
 	}
 	for i, stream := range streams {
@@ -72,7 +67,7 @@ func requests(streams []Task, window time.Duration) int64 {
 }
 
 // busyPeriod is equation 7.11.
-func (q TokenQueue) busyPeriod(work *effort, streams []Task, wait supply) time.Duration {
+func (q tokenQueue) busyPeriod(work *effort, streams []Task, wait supply) time.Duration {
 	if !restsAtLast(q.asVisits(streams), 0) {
 		return Unbounded
 	}
@@ -80,7 +75,7 @@ func (q TokenQueue) busyPeriod(work *effort, streams []Task, wait supply) time.D
 }
 
 // fixedPriority is equation 7.6, repeated for as long as one request runs into the next.
-func (q TokenQueue) fixedPriority(work *effort, streams []Task, wait supply) []time.Duration {
+func (q tokenQueue) fixedPriority(work *effort, streams []Task, wait supply) []time.Duration {
 	waits := unbounded(len(streams))
 	visits := q.asVisits(streams)
 	for i, stream := range streams {
@@ -95,23 +90,27 @@ func (q TokenQueue) fixedPriority(work *effort, streams []Task, wait supply) []t
 }
 
 // earliestDeadline is equation 7.8. The wait for a token that has just left
-// counts at every offset, which equation 7.9 wrongly denies.
-func (q TokenQueue) earliestDeadline(work *effort, streams []Task, wait supply) []time.Duration {
+// counts at every offset, which equation 7.9 wrongly denies. With a supply that
+// takes off unused tokens it is 7.21, also at every offset: the one that the
+// thesis picks need not stay the worst.
+func (q tokenQueue) earliestDeadline(work *effort, streams []Task, wait supply) []time.Duration {
 	busy := q.busyPeriod(work, streams, wait)
 	waits := make([]time.Duration, len(streams))
-	for i, own := range streams {
+	for i := range streams {
 		waits[i] = work.worstOffset(streams, i, busy, func(a time.Duration) time.Duration {
-			deadline := plus(a, own.deadline())
-			return work.settle(0, len(streams), func(t time.Duration) time.Duration {
-				n := own.upTo(a)
-				for j := range streams {
-					if j != i {
-						n += min(streams[j].upTo(t), streams[j].dueBy(deadline))
-					}
-				}
-				return wait(n)
-			})
+			return work.settle(0, len(streams), func(t time.Duration) time.Duration { return wait(visitsUnderEDF(streams, i, a, t)) })
 		})
 	}
 	return waits
+}
+
+// visitsUnderEDF counts a request of stream i that comes at time a, and those up to time t that go before it.
+func visitsUnderEDF(streams []Task, i int, a, t time.Duration) int64 {
+	deadline, n := plus(a, streams[i].deadline()), streams[i].upTo(a)
+	for j := range streams {
+		if j != i {
+			n += min(streams[j].upTo(t), streams[j].dueBy(deadline))
+		}
+	}
+	return n
 }

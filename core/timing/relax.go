@@ -80,13 +80,13 @@ func shed(tasks []Task, missing []int, round int) {
 	for _, i := range missing {
 		floor = min(floor, tasks[i].Period)
 	}
-	if Utilisation(tasks) <= target {
+	if utilisation(tasks) <= target {
 		// The resource serves less than its whole time, and only trying shows how much.
 		raise(tasks, roundTime(times(1+round/2, plus(floor, floor/2))))
 		return
 	}
 	floor = 1
-	for Utilisation(tasks) > target && floor < math.MaxInt64/2 {
+	for utilisation(tasks) > target && floor < math.MaxInt64/2 {
 		floor = roundTime(floor + 1)
 		raise(tasks, floor)
 	}

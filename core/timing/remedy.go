@@ -105,7 +105,7 @@ func (s *search) fastestSlower() []proposal {
 	var all []proposal
 	for floor := s.classes[0].period; len(all) < floors && floor < longestPeriod; {
 		floor = roundTime(floor + 1)
-		if Utilisation(s.tasks(s.each(func(period time.Duration) time.Duration { return max(period, floor) }))) <= 1 {
+		if utilisation(s.tasks(s.each(func(period time.Duration) time.Duration { return max(period, floor) }))) <= 1 {
 			all = append(all, s.snapped(floor, smooth))
 		}
 	}
@@ -127,7 +127,7 @@ func (s *search) snapped(grid time.Duration, to snap) proposal {
 func (s *search) oneSlower(base proposal) []proposal {
 	share := func(i int) float64 { return float64(s.classes[i].cost) / float64(base[i]) }
 	heaviest := order(len(base), func(i, j int) int { return cmp.Compare(share(j), share(i)) })
-	load := Utilisation(s.tasks(base))
+	load := utilisation(s.tasks(base))
 	var all []proposal
 	for _, i := range append(heaviest[:min(3, len(base))], len(base)-1) {
 		left := 1 - (load - share(i))
@@ -165,7 +165,7 @@ func (s *search) gridWithout(base proposal, i int) time.Duration {
 // allSlower multiplies every period by the same whole number.
 func (s *search) allSlower(base proposal) []proposal {
 	var all []proposal
-	for _, n := range roundSteps(max(2, Utilisation(s.tasks(base)))) {
+	for _, n := range roundSteps(max(2, utilisation(s.tasks(base)))) {
 		p := slices.Clone(base)
 		for i := range p {
 			p[i] = times(n, p[i])
@@ -197,7 +197,7 @@ func (s *search) orderly(p proposal) bool {
 }
 
 func (s *search) plausible(p proposal) bool {
-	return slices.Max(p) <= longestPeriod && Utilisation(s.tasks(p)) < 1+1e-9 && s.orderly(p)
+	return slices.Max(p) <= longestPeriod && utilisation(s.tasks(p)) < 1+1e-9 && s.orderly(p)
 }
 
 func (s *search) best(all []proposal, n int) []proposal {

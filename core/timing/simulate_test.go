@@ -24,9 +24,14 @@ func inOrder(requests []request) []request {
 }
 
 // synchronous releases all tasks at zero and then as often as they may.
-func synchronous(tasks []Task, until time.Duration) (requests []request) {
+func synchronous(tasks []Task, until time.Duration) []request {
+	return phased(tasks, make(durations, len(tasks)), until)
+}
+
+// phased is like synchronous, with a first release for each task.
+func phased(tasks []Task, phases durations, until time.Duration) (requests []request) {
 	for i, task := range tasks {
-		for at := time.Duration(0); at < until; at += task.Period {
+		for at := phases[i]; at < until; at += task.Period {
 			requests = append(requests, request{task: i, born: at, at: at})
 		}
 	}

@@ -8,7 +8,7 @@ import (
 // Proof has a Bound for each of the table's polls, in their order. The bounds
 // hold for a Walker whose transactions take anything up to their costs.
 func (t *Table) Proof() Proof {
-	p := Proof{Feasible: t.Feasible(), Utilisation: Utilisation(t.polls), Timeline: t.timeline("commands")}
+	p := Proof{Feasible: t.Feasible(), Utilisation: utilisation(t.polls), Timeline: t.timeline("commands")}
 	p.Bounds = make([]Bound, len(t.polls))
 	for i, poll := range t.polls {
 		b := Bound{Name: poll.Name, Period: poll.Period, Deadline: poll.Period, Latency: Unbounded, Jitter: Unbounded}
@@ -89,9 +89,9 @@ func (t *Table) advise(fits func(*Table) bool) (advice []string, changed *Table)
 func (t *Table) diagnosis() string {
 	switch t.obstacle {
 	case overloaded:
-		heaviest := t.greatest(func(poll Task) float64 { return Utilisation([]Task{poll}) })
+		heaviest := t.greatest(func(poll Task) float64 { return utilisation([]Task{poll}) })
 		return fmt.Sprintf("The polls need %s of the channel's time. The heaviest is %s, which takes %s every %s.",
-			percent(Utilisation(t.polls)), heaviest.Name, atMost(heaviest.Cost), Format(heaviest.Period))
+			percent(utilisation(t.polls)), heaviest.Name, atMost(heaviest.Cost), Format(heaviest.Period))
 	case shortMicrocycle:
 		longest := t.greatest(func(poll Task) float64 { return float64(poll.Cost) })
 		return fmt.Sprintf("The microcycle, which must divide every period, is %s: too short for %s, which takes %s.",

@@ -46,9 +46,9 @@ func (p Policy) String() string {
 	}
 }
 
-// Utilisation returns the share of the resource that the tasks ask for, for
+// utilisation returns the share of the resource that the tasks ask for, for
 // people to read. No verdict rests on it.
-func Utilisation(tasks []Task) float64 {
+func utilisation(tasks []Task) float64 {
 	var share float64
 	for _, t := range tasks {
 		if t.Period > 0 {

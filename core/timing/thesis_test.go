@@ -11,10 +11,10 @@ import (
 
 func TestTable2_2FixedPriorities(t *testing.T) {
 	tasks := []Task{{Cost: 35, Period: 80}, {Cost: 10, Period: 55}, {Cost: 5, Period: 20}}
-	want(t, "utilisation", fmt.Sprintf("%.4f", Utilisation(tasks)), "0.8693")
-	want(t, "2.1", Processor{RM, true}.PassesUtilisationTest(tasks), false)
-	want(t, "2.12", Processor{EDF, true}.PassesUtilisationTest(tasks), true)
-	want(t, "2.14", Processor{EDF, false}.PassesUtilisationTest(tasks), false)
+	want(t, "utilisation", fmt.Sprintf("%.4f", utilisation(tasks)), "0.8693")
+	want(t, "2.1", Processor{RM, true}.passesUtilisationTest(tasks), false)
+	want(t, "2.12", Processor{EDF, true}.passesUtilisationTest(tasks), true)
+	want(t, "2.14", Processor{EDF, false}.passesUtilisationTest(tasks), false)
 	wantAll(t, "pre-emptive", Processor{RM, true}.Responses(tasks), 75, 15, 5)
 	// As printed, 2.11 gives A only its own 35.
 	wantAll(t, "not pre-emptive", Processor{RM, false}.Responses(tasks), 50, 60, 40)
@@ -22,10 +22,10 @@ func TestTable2_2FixedPriorities(t *testing.T) {
 
 func TestUtilisationBoundOfThreeTasks(t *testing.T) {
 	for cost, passes := range map[time.Duration]bool{259921: true, 259922: false} { // 2^(1/3) − 1 = 0.2599210…
-		want(t, "2.1", Processor{RM, true}.PassesUtilisationTest(periodic(cost, 1e6, 1e6, 1e6)), passes)
+		want(t, "2.1", Processor{RM, true}.passesUtilisationTest(periodic(cost, 1e6, 1e6, 1e6)), passes)
 	}
-	want(t, "2.5", Processor{RM, false}.PassesUtilisationTest(periodic(194, 1000, 1000, 1000)), true)
-	want(t, "2.5", Processor{RM, false}.PassesUtilisationTest(periodic(195, 1000, 1000, 1000)), false)
+	want(t, "2.5", Processor{RM, false}.passesUtilisationTest(periodic(194, 1000, 1000, 1000)), true)
+	want(t, "2.5", Processor{RM, false}.passesUtilisationTest(periodic(195, 1000, 1000, 1000)), false)
 }
 
 func TestTable2_3Demand(t *testing.T) {
@@ -33,8 +33,8 @@ func TestTable2_3Demand(t *testing.T) {
 	wantAll(t, "2.20", durations{workload(tasks, 1), workload(tasks, 45), workload(tasks, 60), newEffort().busyPeriod(tasks)}, 45, 60, 65, 65)
 	// A plain ceiling in 2.18 would give 0, 5, 20, 50.
 	wantAll(t, "2.18", durations{demand(tasks, 15), demand(tasks, 40), demand(tasks, 60), demand(tasks, 65)}, 5, 20, 50, 55)
-	want(t, "2.19", Processor{EDF, true}.PassesDemandTest(tasks), true)
-	want(t, "2.22", Processor{EDF, false}.PassesDemandTest(tasks), false)
+	want(t, "2.19", Processor{EDF, true}.passesDemandTest(tasks), true)
+	want(t, "2.22", Processor{EDF, false}.passesDemandTest(tasks), false)
 }
 
 func TestTables2_5And2_6EDFResponses(t *testing.T) {
@@ -116,7 +116,7 @@ func TestTables4_1And4_2UnusedTokens(t *testing.T) {
 	usual := durations{14 * h, 20 * h, 20 * h}
 	first := func(n PNet) time.Duration { // equation 4.20 alone
 		stations, _ := n.load()
-		return stations[0].visits(newEffort(), 3, 0)
+		return stations[0].visits(newEffort(), 3, 0, nil)
 	}
 	want(t, "Table 4.1", first(pnetOf(767, usual, durations{8 * h}, usual, usual)), 11*h+idlePass)
 	want(t, "with a period of 12", first(pnetOf(767, usual, durations{12 * h}, usual, usual)), 10*h+2*idlePass)
@@ -195,7 +195,7 @@ func TestTable5_7Profiles(t *testing.T) {
 	want(t, "feasible above it", n.Prove().Feasible, false)
 	wantText(t, n.Prove().Advice, "target_rotation to 7.333ms")
 
-	cycle, least := n.ConstrainedCycle()
+	cycle, least := n.constrainedCycle()
 	wantAll(t, "constrained", durations{cycle, least}, 70100*us, 76100*us)
 	n.Constrained, n.TargetRotation = true, least
 	wantAll(t, "the streams that fail", late(n.streams(), n.Responses()), 0, 8, 11)
@@ -205,36 +205,36 @@ func TestTable5_7Profiles(t *testing.T) {
 }
 
 func TestChapter7FixedPriorities(t *testing.T) {
-	wantAll(t, "Table 7.2", TokenQueue{RM, 10}.Responses(periodic(2, 60, 80, 100, 100)), 12, 22, 32, 42)
-	rm, edf := TokenQueue{RM, 100}, TokenQueue{EDF, 100}
-	want(t, "Table 7.4", rm.PassesUtilisationTest(periodic(20, 500, 700, 800, 1200)), true)
+	wantAll(t, "Table 7.2", tokenQueue{RM, 10}.atFullUse(periodic(2, 60, 80, 100, 100)), 12, 22, 32, 42)
+	rm, edf := tokenQueue{RM, 100}, tokenQueue{EDF, 100}
+	want(t, "Table 7.4", rm.passesUtilisationTest(periodic(20, 500, 700, 800, 1200)), true)
 	whole := periodic(20, 400, 500, 600, 800)
-	want(t, "Table 7.5 by RM", rm.PassesUtilisationTest(whole), false)
-	want(t, "Table 7.5 by EDF", edf.PassesUtilisationTest(whole), true)
-	wantAll(t, "whole periods", rm.Responses(whole), 120, 220, 320, 420)
-	wantAll(t, "Table 7.6", rm.Responses(periodic(20, 399, 499, 599, 799)), 120, 220, 320, 720)
-	want(t, "Table 7.8 by RM", rm.Responses(periodic(20, 399, 499, 599, 699))[3], 720)
+	want(t, "Table 7.5 by RM", rm.passesUtilisationTest(whole), false)
+	want(t, "Table 7.5 by EDF", edf.passesUtilisationTest(whole), true)
+	wantAll(t, "whole periods", rm.atFullUse(whole), 120, 220, 320, 420)
+	wantAll(t, "Table 7.6", rm.atFullUse(periodic(20, 399, 499, 599, 799)), 120, 220, 320, 720)
+	want(t, "Table 7.8 by RM", rm.atFullUse(periodic(20, 399, 499, 599, 699))[3], 720)
 }
 
 func TestChapter7EDF(t *testing.T) {
-	edf := TokenQueue{EDF, 100}
+	edf := tokenQueue{EDF, 100}
 	streams := periodic(20, 399, 499, 599, 699)
 	distinct := func(i int) durations { return slices.Compact(slices.Sorted(offsets(streams, i, 900))) }
 	count := func() int { return len(distinct(0)) + len(distinct(1)) + len(distinct(2)) + len(distinct(3)) }
 	want(t, "L", edf.busyPeriod(newEffort(), streams, edf.everyRotation), 900)
 	wantAll(t, "Table 7.9", distinct(0), 0, 100, 200, 300, 399, 599, 798, 799)
 	want(t, "offsets in Table 7.9", count(), 32)
-	wantAll(t, "Table 7.8", edf.Responses(streams), 121, 221, 321, 421)
+	wantAll(t, "Table 7.8", edf.atFullUse(streams), 121, 221, 321, 421)
 	streams[1].Deadline = 390
 	wantAll(t, "Table 7.13", distinct(1), 0, 9, 209, 309, 408, 499, 807, 808)
 	want(t, "offsets in Table 7.13", count(), 31)
-	wantAll(t, "Table 7.12", edf.Responses(streams), 220, 211, 330, 430)
+	wantAll(t, "Table 7.12", edf.atFullUse(streams), 220, 211, 330, 430)
 }
 
 // Equation 7.9 gives 12 and 22, and accepts the first stream.
 func TestEDFAlwaysWaitsForTheToken(t *testing.T) {
 	streams := []Task{{Cost: 2, Period: 18, Deadline: 12}, {Cost: 2, Period: 50, Deadline: 28}}
-	queue := TokenQueue{EDF, 10}
-	wantAll(t, "responses", queue.Responses(streams), 14, 30)
+	queue := tokenQueue{EDF, 10}
+	wantAll(t, "responses", queue.atFullUse(streams), 14, 30)
 	want(t, "simulated", simulateQueue(EDF, streams, synchronous(streams, 50), func() time.Duration { return 10 })[0], 14)
 }

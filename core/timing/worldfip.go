@@ -167,10 +167,10 @@ func (n WorldFIP) aperiodic(l *layout) (tasks []Task, responses []time.Duration)
 	return tasks, responses
 }
 
-// PassesSlotTest says whether the variables fit if each takes as long as the
+// passesSlotTest says whether the variables fit if each takes as long as the
 // longest, without building the table. For RM it is equation 6.11. For EDF it
 // compares the load with the slots, since equation 6.14 accepts overloaded sets.
-func (n WorldFIP) PassesSlotTest() bool {
+func (n WorldFIP) passesSlotTest() bool {
 	t := n.table()
 	if len(t.lanes) == 0 {
 		return true
@@ -193,7 +193,7 @@ func (n WorldFIP) PassesSlotTest() bool {
 // Prove bounds the variables and then the requests.
 func (n WorldFIP) Prove() Proof {
 	l := layoutOf(n.table())
-	p := Proof{Feasible: true, Utilisation: Utilisation(l.polls), Timeline: l.timeline("aperiodic")}
+	p := Proof{Feasible: true, Utilisation: utilisation(l.polls), Timeline: l.timeline("aperiodic")}
 	for i, poll := range l.polls {
 		latency := Unbounded
 		if l.rows != nil {
@@ -210,7 +210,7 @@ func (n WorldFIP) Prove() Proof {
 	}
 	p.addAll(tasks, responses)
 	l.noteCycles(&p)
-	p.note("slot test", "%s", outcome(n.PassesSlotTest()))
+	p.note("slot test", "%s", outcome(n.passesSlotTest()))
 	n.noteAperiodic(&p, l)
 	l.noteRows(&p)
 	if !p.Feasible {

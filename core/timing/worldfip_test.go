@@ -38,7 +38,7 @@ func TestWorldFIPTables(t *testing.T) {
 	want(t, "Table 6.2", spelt(fipOf(RM, slow, 1, 2, 3, 4, 4, 6)), "ABCDE AF"+rest)
 	want(t, "Table 6.8", spelt(fipOf(RM, 210*us, 1, 2, 3, 4, 4, 6)), "ABCD AEF"+rest)
 	wantAll(t, "Table 6.7", layoutOf(fipOf(RM, 210*us, 1, 2, 3, 4, 4, 6).table()).jitters, 0, 0, 210*us, 210*us, 580*us, 790*us)
-	want(t, "Table 6.3", fipOf(RM, 210*us, 1, 1, 1, 1, 3).PassesSlotTest(), false)
+	want(t, "Table 6.3", fipOf(RM, 210*us, 1, 1, 1, 1, 3).passesSlotTest(), false)
 	want(t, "periods 2 and 4", len(fipOf(RM, fast, 2, 4).Rows()), 2)
 
 	n := fipOf(RM, 300*us, 1, 2, 2, 3, 3, 3)
@@ -48,7 +48,7 @@ func TestWorldFIPTables(t *testing.T) {
 	wantText(t, proof.Advice, "no room before the deadline for F.", "policy to edf")
 	n.Policy = EDF
 	want(t, "Table 6.6, oldest request first", spelt(n), "ABC ADE ABF ACD AEF ABC")
-	want(t, "feasible", n.Prove().Feasible && n.PassesSlotTest(), true)
+	want(t, "feasible", n.Prove().Feasible && n.passesSlotTest(), true)
 }
 
 func TestWorldFIPAperiodicExample(t *testing.T) {
@@ -63,7 +63,7 @@ func TestWorldFIPAperiodicExample(t *testing.T) {
 // Equation 6.14 accepts this set, in which 13 transfers are due in 12 microcycles.
 func TestWorldFIPRefusesWhatTheEDFTestAccepts(t *testing.T) {
 	n := fipOf(EDF, 600*us, 2, 3, 4)
-	want(t, "feasible", n.PassesSlotTest() || n.Prove().Feasible, false)
+	want(t, "feasible", n.passesSlotTest() || n.Prove().Feasible, false)
 	// Nor does it bound responses: it gives the first of these one microcycle.
 	if first := fipOf(EDF, 600*us, 2, 3, 6).Prove().Bounds[0]; first.Latency != 1600*us {
 		t.Errorf("got %+v, want the second microcycle", first)
@@ -75,7 +75,7 @@ func TestWorldFIPSlotTestsAgreeWithEverySmallTable(t *testing.T) {
 	each = func(periods durations) {
 		for _, cost := range (durations{600 * us, 400 * us, 300 * us}) {
 			for _, policy := range []Policy{RM, EDF} {
-				if n := fipOf(policy, cost, periods...); n.PassesSlotTest() != n.table().Feasible() {
+				if n := fipOf(policy, cost, periods...); n.passesSlotTest() != n.table().Feasible() {
 					t.Fatalf("%v %v at %v: the test and the table differ", policy, periods, cost)
 				}
 			}
