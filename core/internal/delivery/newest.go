@@ -64,9 +64,7 @@ func (n *newest) set(v *lastSample, to standing) {
 
 // note records a queued entry, and reports whether it takes the place of one that was owed.
 func (n *newest) note(entry []byte, number int64) (replacesOwed bool) {
-	var e shm.Entry
-	e.Decode(entry)
-	v := &n.variables[e.ID]
+	v := &n.variables[shm.IDOf(entry)]
 	replacesOwed = v.standing == owed
 	v.entry, v.number = append(v.entry[:0], entry...), number
 	n.set(v, settled)

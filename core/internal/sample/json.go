@@ -4,6 +4,7 @@ import (
 	"encoding/base64"
 	"math"
 	"strconv"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -13,60 +14,70 @@ import (
 // The encoders here are written out because encoding/json would cost several
 // allocations for each of tens of thousands of samples a second.
 
-// AppendJSON appends the payload of the sample's data topic.
-func (s *Sample) AppendJSON(b []byte) []byte {
+// A Writer writes samples as JSON. It keeps the text that a sample is likely
+// to share with the one before. The zero value is ready.
+type Writer struct {
+	boot, bootText string
+
+	// stamp is the text of time.
+	time  int64
+	stamp [len(`"YYYY-MM-DDThh:mm:ss.uuuuuuZ"`)]byte
+}
+
+// AppendSingle appends the payload of the sample's data topic.
+func (w *Writer) AppendSingle(b []byte, s *Sample) []byte {
 	b = AppendValue(append(b, `{"value":`...), s.Value)
-	b = s.appendState(appendOptional(b, `,"unit":`, s.Unit))
-	return append(AppendString(append(b, `,"boot":`...), s.Boot), '}')
+	if s.Unit != "" {
+		b = AppendString(append(b, `,"unit":`...), s.Unit)
+	}
+	if w.bootText == "" || s.Boot != w.boot {
+		w.boot, w.bootText = strings.Clone(s.Boot), `,"boot":`+string(AppendString(nil, s.Boot))+"}"
+	}
+	return append(w.appendState(b, s), w.bootText...)
 }
 
 // AppendNamed appends the sample as an element of a batch.
-func (s *Sample) AppendNamed(b []byte) []byte {
+func (w *Writer) AppendNamed(b []byte, s *Sample) []byte {
 	b = AppendString(append(b, `{"name":`...), s.Path)
 	b = AppendValue(append(b, `,"value":`...), s.Value)
-	return append(s.appendState(b), '}')
+	return append(w.appendState(b, s), '}')
 }
 
-func (s *Sample) appendState(b []byte) []byte {
-	b = appendOptional(b, `,"text":`, s.Text)
-	b = append(append(append(b, `,"quality":"`...), s.Quality.String()...), '"')
-	b = appendOptional(b, `,"reason":`, s.Reason)
-	b = appendTime(append(b, `,"time":`...), s.Time)
+func (w *Writer) appendState(b []byte, s *Sample) []byte {
+	if s.Text != "" {
+		b = AppendString(append(b, `,"text":`...), s.Text)
+	}
+	if s.Quality == core.Good {
+		b = append(b, `,"quality":"good"`...)
+	} else {
+		b = AppendString(append(b, `,"quality":`...), s.Quality.String())
+	}
+	if s.Reason != "" {
+		b = AppendString(append(b, `,"reason":`...), s.Reason)
+	}
+	b = append(b, `,"time":`...)
+	if s.Time == 0 {
+		b = append(b, "null"...)
+	} else {
+		if s.Time != w.time {
+			w.setTime(s.Time)
+		}
+		b = append(b, w.stamp[:]...)
+	}
 	return strconv.AppendUint(append(b, `,"seq":`...), s.Seq, 10)
 }
 
-func appendOptional(b []byte, key, text string) []byte {
-	if text == "" {
-		return b
-	}
-	return AppendString(append(b, key...), text)
-}
-
-// appendTime writes RFC 3339 with six decimals, so that times sort as text.
-func appendTime(b []byte, unixNano int64) []byte {
-	if unixNano == 0 {
-		return append(b, "null"...)
-	}
+// setTime writes RFC 3339 with six decimals, so that times sort as text.
+func (w *Writer) setTime(unixNano int64) {
 	t := time.Unix(0, unixNano).UTC()
-	year, month, day := t.Date()
-	hour, minute, second := t.Clock()
-	micros := t.Nanosecond() / 1e3
-	b = append(b, `"YYYY-MM-DDThh:mm:ss.uuuuuuZ"`...)
-	text := (*[28]byte)(b[len(b)-28:])
-	put := func(at, twoDigits int) {
-		text[at], text[at+1] = '0'+byte(uint(twoDigits)/10), '0'+byte(uint(twoDigits)%10)
+	if w.time == 0 || t.Unix() != time.Unix(0, w.time).Unix() {
+		t.AppendFormat(w.stamp[:0], `"2006-01-02T15:04:05.000000Z"`)
 	}
-	put(0, year/100)
-	put(2, year%100)
-	put(5, int(month))
-	put(8, day)
-	put(11, hour)
-	put(14, minute)
-	put(17, second)
-	put(20, micros/1e4)
-	put(22, micros/100%100)
-	put(24, micros%100)
-	return b
+	decimals := w.stamp[len(w.stamp)-len(`uuuuuuZ"`):][:6]
+	for i, micros := len(decimals)-1, uint(t.Nanosecond())/1e3; i >= 0; i, micros = i-1, micros/10 {
+		decimals[i] = '0' + byte(micros%10)
+	}
+	w.time = unixNano
 }
 
 // AppendValue appends a published value as JSON. Bytes are written in base64.

@@ -12,6 +12,7 @@ import (
 
 func TestPayloads(t *testing.T) {
 	at := time.Date(2026, 12, 20, 10, 0, 0, 123456789, time.UTC).UnixNano()
+	var w Writer
 	for want, s := range map[string]Sample{
 		`{"value":21.5,"unit":"°C","quality":"good","time":"2026-12-20T10:00:00.123456Z","seq":42,"boot":"k3v9x2"}`: {
 			Value: core.Float64Value(21.5), Unit: "°C", Quality: core.Good, Time: at, Seq: 42, Boot: "k3v9x2",
@@ -21,8 +22,18 @@ func TestPayloads(t *testing.T) {
 			Value: core.UintValue(2), Text: "Run", Quality: core.Good, Time: 1e9, Seq: 1, Boot: "b",
 		},
 	} {
-		if got := string(s.AppendJSON(nil)); got != want {
+		if got := string(w.AppendSingle(nil, &s)); got != want {
 			t.Errorf("got  %s\nwant %s", got, want)
+		}
+	}
+}
+
+func TestAWriterCarriesNoTimeOverToTheNextSample(t *testing.T) {
+	var w Writer
+	for _, at := range []int64{1, 999_999_999, 1e9, 1e9, 1e9 + 1e3, -1, -1e9, 5e17 + 7e3, 5e17, math.MaxInt64, math.MinInt64} {
+		want := `"time":"` + time.Unix(0, at).UTC().Format("2006-01-02T15:04:05.000000Z07:00") + `"`
+		if got := string(w.AppendNamed(nil, &Sample{Time: at})); !strings.Contains(got, want) {
+			t.Errorf("%s lacks %s", got, want)
 		}
 	}
 }

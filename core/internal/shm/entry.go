@@ -56,9 +56,12 @@ func (e *Entry) Decode(b []byte) {
 	e.ID, e.Quality, e.Owed = int(word&(1<<24-1)), core.Quality(flags>>4&3), flags&(1<<6) != 0
 	e.Seq = binary.LittleEndian.Uint64(b[4:])
 	e.Time = int64(binary.LittleEndian.Uint64(b[12:]))
-	e.Value = core.Value{Kind: core.Kind(flags & 15), Bits: binary.LittleEndian.Uint64(b[20:])}
+	e.Value.Kind, e.Value.Bits, e.Value.Data = core.Kind(flags&15), binary.LittleEndian.Uint64(b[20:]), nil
 	e.Reason = b[entryHeader:]
 	if e.Value.Kind >= core.KindString {
 		e.Value.Data, e.Reason, e.Value.Bits = e.Reason[:e.Value.Bits], e.Reason[e.Value.Bits:], 0
 	}
 }
+
+// IDOf returns the ID in what Encode wrote.
+func IDOf(b []byte) int { return int(binary.LittleEndian.Uint32(b) & (1<<24 - 1)) }

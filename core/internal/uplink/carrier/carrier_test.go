@@ -29,11 +29,12 @@ func TestEncodingAllocatesNothing(t *testing.T) {
 		route, _ := newRoute(core.Uplink{Format: format})
 		encoder, samples := route.NewEncoder(route.Topics("."), 1<<20), st.Samples("room/t", 1, 100)
 		var topic string
+		var arena []byte
 		var emit carrier.Emit = func(got string, _ []byte, _ *sample.Sample) error {
 			topic = got
 			return nil
 		}
-		if allocations := testing.AllocsPerRun(10, func() { _ = encoder.Encode(samples, emit) }); allocations > 0 || topic != want {
+		if allocations := testing.AllocsPerRun(10, func() { arena = arena[:0]; _ = encoder.Encode(&arena, samples, emit) }); allocations > 0 || topic != want {
 			t.Errorf("%v allocations for %s", allocations, topic)
 		}
 	}

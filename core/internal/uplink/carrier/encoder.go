@@ -7,18 +7,18 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 )
 
-// An Emit publishes one message. The payload is valid only during the call.
-// Single is the message's sample, or nil for a batch.
+// An Emit takes one message. Single is the message's sample, or nil for a batch.
 type Emit func(topic string, payload []byte, single *sample.Sample) error
 
 // An Encoder turns samples into the messages of format json or batch.
+// It appends each payload to the caller's arena, so that none needs copying.
 type Encoder struct {
 	route      *Route
 	topics     Topics
 	limit      int
 	batchTopic string
 	dataTopics map[string]string // by path
-	buffer     []byte
+	writer     sample.Writer
 }
 
 // NewEncoder returns an encoder whose payloads have at most limit bytes.
@@ -27,29 +27,31 @@ func (r *Route) NewEncoder(topics Topics, limit int) *Encoder {
 }
 
 // Encode calls emit for each message, in order, until it fails.
-func (e *Encoder) Encode(samples []sample.Sample, emit Emit) error {
+func (e *Encoder) Encode(arena *[]byte, samples []sample.Sample, emit Emit) error {
 	if e.route.Uplink.Format == "batch" {
-		return e.encodeBatches(samples, emit)
+		return e.encodeBatches(arena, samples, emit)
 	}
 	for i := range samples {
 		s := &samples[i]
-		if err := emit(e.DataTopic(s.Path), e.Single(s), s); err != nil {
+		if err := emit(e.dataTopic(s.Path), e.Single(arena, s), s); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// Single returns the payload of a sample's data topic, which is valid until the next call.
-func (e *Encoder) Single(s *sample.Sample) []byte {
-	if e.buffer = s.AppendJSON(e.buffer[:0]); len(e.buffer) > e.limit {
-		e.buffer = e.route.TooLarge(s).AppendJSON(e.buffer[:0])
+// Single returns the payload of a sample's data topic.
+func (e *Encoder) Single(arena *[]byte, s *sample.Sample) []byte {
+	start := len(*arena)
+	b := e.writer.AppendSingle(*arena, s)
+	if len(b)-start > e.limit {
+		b = e.writer.AppendSingle(b[:start], e.route.TooLarge(s))
 	}
-	return e.buffer
+	*arena = b
+	return b[start:]
 }
 
-// DataTopic returns the topic of a variable.
-func (e *Encoder) DataTopic(path string) string {
+func (e *Encoder) dataTopic(path string) string {
 	topic, known := e.dataTopics[path]
 	if !known {
 		topic = e.topics.Of("data/" + path)
@@ -58,38 +60,36 @@ func (e *Encoder) DataTopic(path string) string {
 	return topic
 }
 
-func (e *Encoder) encodeBatches(samples []sample.Sample, emit Emit) error {
+func (e *Encoder) encodeBatches(arena *[]byte, samples []sample.Sample, emit Emit) error {
 	for len(samples) > 0 {
-		taken := e.fillBatch(samples)
-		if err := emit(e.batchTopic, e.buffer, nil); err != nil {
+		start := len(*arena)
+		*arena, samples = e.appendBatch(*arena, samples)
+		if err := emit(e.batchTopic, (*arena)[start:], nil); err != nil {
 			return err
 		}
-		samples = samples[taken:]
 	}
 	return nil
 }
 
-// fillBatch makes a batch in the buffer, and returns how many samples it took: at least one.
-func (e *Encoder) fillBatch(samples []sample.Sample) (taken int) {
+// appendBatch appends a batch of at least one of the samples, and returns the rest.
+func (e *Encoder) appendBatch(b []byte, samples []sample.Sample) (_ []byte, rest []sample.Sample) {
 	const end = "]}"
-	bounds, first := e.route.Uplink.Batch, &samples[0]
-	b := sample.AppendString(append(e.buffer[:0], `{"boot":`...), first.Boot)
+	bounds, first, start := e.route.Uplink.Batch, &samples[0], len(b)
+	b = sample.AppendString(append(b, `{"boot":`...), first.Boot)
 	b = append(b, `,"samples":[`...)
-	start := len(b)
-	if b = first.AppendNamed(b); len(b)+len(end) > e.limit {
-		b = e.route.TooLarge(first).AppendNamed(b[:start])
+	before := len(b)
+	if b = e.writer.AppendNamed(b, first); len(b)-start+len(end) > e.limit {
+		b = e.writer.AppendNamed(b[:before], e.route.TooLarge(first))
 	}
-	room := min(e.limit, int(bounds.MaxSize)) - len(end)
-	for taken = 1; taken < min(len(samples), bounds.MaxSamples) && samples[taken].Boot == first.Boot; taken++ {
-		before := len(b)
-		if b = samples[taken].AppendNamed(append(b, ',')); len(b) > room {
+	room, taken := min(e.limit, int(bounds.MaxSize))-len(end), 1
+	for ; taken < min(len(samples), bounds.MaxSamples) && samples[taken].Boot == first.Boot; taken++ {
+		before = len(b)
+		if b = e.writer.AppendNamed(append(b, ','), &samples[taken]); len(b)-start > room {
 			b = b[:before]
 			break
 		}
 	}
-	b = append(b, end...)
-	e.buffer = b
-	return taken
+	return append(b, end...), samples[taken:]
 }
 
 // TooLarge returns what is published in place of a sample that the broker cannot

@@ -66,7 +66,7 @@ func bareSender(client *testenv.Client, samples []sample.Sample) func() (uplink.
 		topics = append(topics, st.Prefix+"data/"+s.Path)
 		subjects = append(subjects, strings.ReplaceAll(st.Prefix+"data/"+s.Path, "/", "."))
 	}
-	payload, sends := samples[0].AppendJSON(nil), 0
+	payload, sends := new(sample.Writer).AppendSingle(nil, &samples[0]), 0
 	return func() (uplink.Receipt, error) {
 		if client.NATS != nil {
 			for _, subject := range subjects {

@@ -166,9 +166,8 @@ func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Rec
 	flight := s.NewFlight(s.route.Uplink.QoS)
 	held, _ := payloads.Get().(*[]byte)
 	publish := func() error {
-		return s.encoder.Encode(samples, func(topic string, payload []byte, single *sample.Sample) error {
-			*held = append(*held, payload...)
-			return flight.Publish(ctx, topic, s.retain && single != nil, (*held)[len(*held)-len(payload):])
+		return s.encoder.Encode(held, samples, func(topic string, payload []byte, single *sample.Sample) error {
+			return flight.Publish(ctx, topic, s.retain && single != nil, payload)
 		})
 	}
 	if err := s.Gather(publish); err != nil {

@@ -86,6 +86,8 @@ func (c *Conn) options(network net.Conn) natsgo.Options {
 	o.Url, o.Name, o.Timeout = access.String(), c.route.Uplink.ClientID, c.route.Uplink.Timeout
 	o.AllowReconnect, o.NoEcho, o.SkipHostLookup, o.IgnoreDiscoveredServers = false, true, true, true
 	o.FlusherTimeout, o.PingInterval = 0, 0 // flush judges the silence
+	o.SkipSubjectValidation = true          // each is made of checked names, or came from the server
+	o.WriteBufferSize = 256 << 10
 	o.CustomDialer = &socket{Conn: network, owner: c}
 	o.User, o.Password, o.Token = access.User, access.Password, access.Token
 	o.Secure, o.TLSConfig = access.Secure(), access.TLS

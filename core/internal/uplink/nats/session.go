@@ -26,8 +26,7 @@ type session struct {
 	ready    []message
 	payloads []byte
 
-	sends   atomic.Uint64
-	flushed uint64 // the sends that a ping has confirmed; only receipts use it
+	ping *ping // the one that will confirm the next messages, unless it has left
 
 	statusMutex sync.Mutex
 	leaving     bool // no "online" may follow the "offline"
@@ -141,7 +140,7 @@ func (s *session) Send(ctx context.Context, samples []sample.Sample) (receipt up
 // the client writes whenever it finds a gap between two.
 func (s *session) compose(samples []sample.Sample) []message {
 	s.ready, s.payloads = s.ready[:0], s.payloads[:0]
-	_ = s.encoder.Encode(samples, func(subject string, payload []byte, single *sample.Sample) error {
+	_ = s.encoder.Encode(&s.payloads, samples, func(subject string, payload []byte, single *sample.Sample) error {
 		if m := s.add(subject, payload); s.stream != nil {
 			m.id = messageID(subject, payload, single)
 		}
@@ -149,16 +148,17 @@ func (s *session) compose(samples []sample.Sample) []message {
 	})
 	if s.stream != nil {
 		for subject, latest := range s.stream.keys(samples) {
-			s.add(subject, s.encoder.Single(latest)).isKey = true
+			s.add(subject, s.encoder.Single(&s.payloads, latest)).isKey = true
 		}
 	}
 	return s.ready
 }
 
 func (s *session) add(subject string, payload []byte) *message {
-	s.payloads = append(s.payloads, payload...)
-	s.ready = append(s.ready, message{subject: subject, payload: s.payloads[len(s.payloads)-len(payload):]})
-	return &s.ready[len(s.ready)-1]
+	s.ready = append(s.ready, message{})
+	m := &s.ready[len(s.ready)-1]
+	m.subject, m.payload = subject, payload
+	return m
 }
 
 // sendPlain publishes without JetStream, so that only a later ping can confirm.
@@ -169,18 +169,7 @@ func (s *session) sendPlain(messages []message) (wait func(context.Context) erro
 			return nil, s.fail(err)
 		}
 	}
-	number := s.sends.Add(1)
-	return func(ctx context.Context) error {
-		if number <= s.flushed {
-			return nil
-		}
-		sent := s.sends.Load()
-		if err := s.flush(ctx); err != nil {
-			return err
-		}
-		s.flushed = sent
-		return nil
-	}, nil
+	return s.coverByPing(len(messages)).await, nil
 }
 
 // interruptIfStuck drops the connection if ctx ends and release does not follow soon.
