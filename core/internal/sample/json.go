@@ -71,7 +71,8 @@ func (w *Writer) appendState(b []byte, s *Sample) []byte {
 func (w *Writer) setTime(unixNano int64) {
 	t := time.Unix(0, unixNano).UTC()
 	if w.time == 0 || t.Unix() != time.Unix(0, w.time).Unix() {
-		t.AppendFormat(w.stamp[:0], `"2006-01-02T15:04:05.000000Z"`)
+		var text [2 * len(w.stamp)]byte
+		copy(w.stamp[:], append(t.AppendFormat(text[:0], `"2006-01-02T15:04:05`), `.uuuuuuZ"`...))
 	}
 	decimals := w.stamp[len(w.stamp)-len(`uuuuuuZ"`):][:6]
 	for i, micros := len(decimals)-1, uint(t.Nanosecond())/1e3; i >= 0; i, micros = i-1, micros/10 {
