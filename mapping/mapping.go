@@ -45,7 +45,7 @@ func Load(path string, readFile func(name string) ([]byte, error)) (*core.Config
 	}
 	var later core.Problems
 	config.Link(&later)
-	if len(report.Problems) > 0 {
+	if report.Problems.Err() != nil {
 		excuseFollowers(config, report)
 	}
 	report.Add(later)

@@ -116,6 +116,13 @@ func TestEveryFormReadsAsTheCleanFile(t *testing.T) {
 	}
 }
 
+func TestAnotherCodePageIsAWarning(t *testing.T) {
+	config, mistakes := loadText(t, "label: \xd4\xcb\xd0\xd0\nname: a\nbuses: [{name: b, type: can, interface: can0, devices: [{name: d, dbc: compressor.dbc}]}]")
+	if mistakes != nil || len(config.Warnings) != 1 || !strings.Contains(config.Warnings[0].String(), ":1: warning: this text is not UTF-8") {
+		t.Errorf("%+v, %v", config, mistakes)
+	}
+}
+
 // Each key and value of the plant is spoilt in turn.
 func TestOneMistakeGivesOneMessage(t *testing.T) {
 	plant := contents(t, plantPath)

@@ -44,6 +44,9 @@ func Decode(path string, data []byte, into any, unions ...Union) *Report {
 	if root := d.parse(userfile.Text(data)); root != nil {
 		d.Filled = d.value(root, reflect.ValueOf(into).Elem(), &field{key: "the file"})
 	}
+	if line := userfile.ForeignLine(data); line > 0 {
+		d.Problems.Warnf(core.Origin{File: path, Line: line}, "%s", userfile.ForeignText)
+	}
 	if d.full() {
 		d.Problems.Errorf(core.Origin{File: path}, "stopped looking after %d mistakes", len(d.Problems)+d.repeats)
 		d.Filled = false

@@ -75,6 +75,38 @@ func Text(data []byte) []byte {
 	return text
 }
 
+// ForeignText is the warning for a ForeignLine.
+const ForeignText = "this text is not UTF-8 and is read as Windows-1252; if it is in another code page, save the file as UTF-8"
+
+// ForeignLine returns the first line that seems to be in a code page that Text
+// garbles, such as GBK, Shift-JIS or Windows-1251, or 0 if there is none.
+func ForeignLine(data []byte) int {
+	if utf8.Valid(data) || WideEncoding(data) != nil {
+		return 0
+	}
+	number := 0
+	for line := range bytes.Lines(data) {
+		if number++; !utf8.Valid(line) && !looksWestern(line) {
+			return number
+		}
+	}
+	return 0
+}
+
+// looksWestern is false for four bytes in a row that are not ASCII, and for those that start Shift-JIS's kana.
+func looksWestern(line []byte) bool {
+	run := 0
+	for _, b := range line {
+		if run++; b < utf8.RuneSelf {
+			run = 0
+		}
+		if run == 4 || 0x81 <= b && b <= 0x83 {
+			return false
+		}
+	}
+	return true
+}
+
 // replace copies data only if it must.
 func replace(data []byte, from, to string) []byte {
 	if !bytes.Contains(data, []byte(from)) {

@@ -46,3 +46,18 @@ func TestExcerpt(t *testing.T) {
 		t.Errorf("got %q", got)
 	}
 }
+
+func TestForeignLine(t *testing.T) {
+	for text, want := range map[string]int{
+		"a\n停止\n":                           0,
+		"a\nGr\xf6\xdfe \x84\xb0C\x93\n":    0, // Windows-1252
+		"\xff\xfea\x00\xcd\xa3\xd6\xb9":     0, // UTF-16
+		"a\n\xd4\xcb\xd0\xd0\n":             2, // GBK
+		"a\n\xb0C\n\x83\x7c\x83\x93\x83v\n": 3, // Shift-JIS
+		"\xcd\xe0\xf1\xee\xf1":              1, // Windows-1251
+	} {
+		if got := ForeignLine([]byte(text)); got != want {
+			t.Errorf("%q: line %d, want %d", text, got, want)
+		}
+	}
+}

@@ -68,9 +68,16 @@ func (r *reader) readAttribute(s statement) {
 			*m.attributes.slot(name) = value.text
 		}
 	case object.is("SG_") && slot == &r.network.longName:
-		r.eachSignal(s, 2, func(m *message, i int) { m.roles[i].longName = strings.Clone(value.text) })
+		r.eachSignal(s, 2, func(m *message, i int) { m.lengthen(i, strings.Clone(value.text)) })
 	case length == 2:
 		*slot = value.text
+	}
+}
+
+// lengthen gives a signal its long name, by which later statements may call it too.
+func (m *message) lengthen(signal int, name string) {
+	if m.roles[signal].longName = name; len(m.named[name]) == 0 {
+		m.named[name] = []int{signal}
 	}
 }
 

@@ -92,6 +92,9 @@ func Read(path string, data []byte, problems *core.Problems) File {
 		problems.Errorf(r.at(0), "this is not a DBC file: it has no statement such as VERSION, BU_ or BO_")
 		return File{}
 	}
+	if line := userfile.ForeignLine(data); line > 0 {
+		r.warnf(line, "%s", userfile.ForeignText)
+	}
 	// Two passes, because a statement may come before the message or table that it names.
 	for s := range statements(text) {
 		r.define(s)

@@ -52,7 +52,7 @@ var tolerated = []struct {
 	name        string
 	lines       []string
 	frame, want string
-	warning     string // the start of the only one, from its line on
+	warning     string // the start of the warnings, from the first one's line on
 }{
 	{"both byte orders", []string{pump, " SG_ a : 4|12@1+", " SG_ b : 23|12@0-"}, "001#3012FFE0", "Pump a=291 b=-2", ""},
 	{"64 bits", []string{pump, " SG_ a : 0|64@1+"}, "001#FFFFFFFFFFFFFFFF", "Pump a=18446744073709551615", ""},
@@ -86,6 +86,8 @@ var tolerated = []struct {
 	{"open block comment", []string{"/*", pump, flow}, "001#05", "Pump a=5", `1: warning: a line that starts with "/*"`},
 	{"stray line between signals", []string{pump, flow, "# note: 1", " SG_ b : 8|8@1+"}, "001#0506", "Pump a=5 b=6", `3: warning: a line that starts with "#"`},
 	{"disabled message", []string{pump, flow, "// BO_ 2 Old: 8 N", " SG_ b : 8|8@1+"}, "001#0506", "Pump a=5", "4: warning: signal b is under no message"},
+	{"message disabled with #", []string{pump, flow, "# BO_ 2 Old: 8 N", " SG_ b : 8|8@1+"}, "001#0506", "Pump a=5", "3: warning: a line that starts with \"#\" is no DBC statement and is ignored\nt.dbc:4: warning: signal b"},
+	{"GBK", []string{pump, flow, "VAL_ 1 a 0 \"\xd4\xcb\xd0\xd0\";"}, "001#05", "Pump a=5", "3: warning: this text is not UTF-8"},
 	{"no sender or receiver", []string{"BO_ 1 Pump : 8", ` SG_ a : 0|8@1+ (1,0) [0|0] ""`, " SG_ b: 8|8@1+"}, "001#0506", "Pump a=5 b=6", ""},
 	{"wrapped signal", []string{pump, " SG_ a :", "0|8@1+ (2,0)", `[0|0] "" A,`, " B", " SG_ b : 8|8@1+"}, "001#0506", "Pump a=10 b=6", ""},
 	{"lower case", []string{"bo_ 1 Pump: 8 N", " sg_ a : 0|8@1+"}, "001#05", "Pump a=5", ""},
@@ -103,6 +105,13 @@ var tolerated = []struct {
 	{"long names", []string{
 		pump, " SG_ s M : 0|8@1+", " SG_ a m1 : 8|8@1+", `BA_ "SystemMessageLongSymbol" BO_ 1 "Feed";`, `BA_ "SystemSignalLongSymbol" SG_ 1 s "Page";`, "SG_MUL_VAL_ 1 a s 1-2;",
 	}, "001#0205", "Feed Page=2 a=5", ""},
+	{"statements that use a long name", []string{
+		pump, " SG_ s M : 32|8@1+", " SG_ a m1 : 0|32@1-", `BA_ "SystemSignalLongSymbol" SG_ 1 s "Page";`, `BA_ "SystemSignalLongSymbol" SG_ 1 a "Flow";`,
+		"SIG_VALTYPE_ 1 Flow : 1;", "SG_MUL_VAL_ 1 Flow Page 1-2;",
+	}, "001#0000C03F02", "Pump Flow=1.5 Page=2", ""},
+	{"one name on two ranged pages", []string{
+		pump, " SG_ s M : 0|8@1+", " SG_ a m0 : 8|8@1+", " SG_ a m2 : 16|8@1+", "SG_MUL_VAL_ 1 a s 0-1;", "SG_MUL_VAL_ 1 a s 2-3;",
+	}, "001#030506", "Pump a_2=6 s=3", `4: warning: the signal name "a" is used twice`},
 	{"multiplexing", []string{pump, " SG_ a m0 : 8|8@1+", " SG_ b m1 : 8|8@1+", " SG_ s M : 0|8@1+"}, "001#0105", "Pump b=5 s=1", ""},
 	{"bare m", []string{pump, " SG_ s m : 0|8@1+", " SG_ a m1 : 8|8@1+"}, "001#0205", "Pump s=2", "2: warning: signal s is marked m with no number"},
 	{"nested and ranged", nested, "001#030709", "Pump inner=7 outer=3 y=9", ""},
@@ -125,7 +134,7 @@ func TestWhatIsTolerated(t *testing.T) {
 			if got := decoded(t, file, test.frame); got != test.want {
 				t.Errorf("%s = %q, want %q", test.frame, got, test.want)
 			}
-			if (warnings == "") != (test.warning == "") || strings.Contains(warnings, "\n") ||
+			if (warnings == "") != (test.warning == "") || strings.Count(warnings, "\n") != strings.Count(test.warning, "\n") ||
 				!strings.HasPrefix(strings.TrimPrefix(warnings, "t.dbc:"), test.warning) {
 				t.Errorf("warnings:\n%s\nwant %q", warnings, test.warning)
 			}

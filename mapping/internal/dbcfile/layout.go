@@ -12,20 +12,40 @@ import (
 func (r *reader) readSelection(s statement) {
 	multiplexer := s.token(2).text
 	ranges := parseRanges(s.tokens[min(3, len(s.tokens)):])
+	var named, marked []signalOf
 	r.eachSignal(s, 0, func(m *message, i int) {
-		switch signal := &m.Signals[i]; {
-		case len(ranges) == 0:
-			m.spoil(s.line, "signal %s: expected SG_MUL_VAL_ id signal multiplexer low-high, …", shown(signal.Name))
-		case len(m.named[multiplexer]) != 1:
-			m.spoil(s.line, "signal %s: its multiplexer %s is not one signal of the message", shown(signal.Name), shown(multiplexer))
-		case signal.Multiplexer != "" && signal.Multiplexer != multiplexer:
-			m.spoil(s.line, "signal %s is given two multiplexers", shown(signal.Name))
-		case len(signal.When)+len(ranges) > maxRanges:
-			m.spoil(s.line, "signal %s is selected by more than the limit of %d ranges", shown(signal.Name), maxRanges)
-		default:
-			signal.Multiplexer, signal.When = multiplexer, append(signal.When, ranges...)
+		named = append(named, signalOf{m, i})
+		if part := m.roles[i]; part.selected && len(ranges) > 0 && ranges[0].Low <= part.page && part.page <= ranges[0].High {
+			marked = append(marked, signalOf{m, i})
 		}
 	})
+	if len(marked) > 0 {
+		named = marked // Pages may repeat a name, and then only the mark tells which signal is meant.
+	}
+	for _, each := range named {
+		each.selectBy(s.line, multiplexer, ranges)
+	}
+}
+
+// A signalOf is one signal of a message.
+type signalOf struct {
+	*message
+	index int
+}
+
+func (s signalOf) selectBy(line int, multiplexer string, ranges []cansignal.Range) {
+	switch signal := &s.Signals[s.index]; {
+	case len(ranges) == 0:
+		s.spoil(line, "signal %s: expected SG_MUL_VAL_ id signal multiplexer low-high, …", shown(signal.Name))
+	case len(s.named[multiplexer]) != 1:
+		s.spoil(line, "signal %s: its multiplexer %s is not one signal of the message", shown(signal.Name), shown(multiplexer))
+	case signal.Multiplexer != "" && signal.Multiplexer != multiplexer:
+		s.spoil(line, "signal %s is given two multiplexers", shown(signal.Name))
+	case len(signal.When)+len(ranges) > maxRanges:
+		s.spoil(line, "signal %s is selected by more than the limit of %d ranges", shown(signal.Name), maxRanges)
+	default:
+		signal.Multiplexer, signal.When = multiplexer, append(signal.When, ranges...)
+	}
 }
 
 // parseRanges returns nil unless every range is sound.

@@ -65,6 +65,9 @@ func (r *reader) readUnknown(s statement) {
 	r.warnf(s.line, "a line that starts with %q is no DBC statement and is ignored", shown(s.keyword))
 	switch {
 	case strings.HasPrefix(s.keyword, "#"):
+		if strings.TrimLeft(s.keyword, "#") == "BO_" || s.token(0).is("BO_") {
+			r.closeMessage()
+		}
 	case s.index("@") >= 0 && s.index("|") >= 0 && r.current != nil:
 		r.current.spoil(s.line, "this line looks like one of its signals, but does not start with SG_")
 	case s.index(":") > 0 && s.index(":") <= 2:
