@@ -150,13 +150,13 @@ func TestCANCommandsAndFaultsAgainstTheSimulator(t *testing.T) {
 	p.command("refresh", "Oil/Temperature", "", `"status":"ok","value":`)
 	p.command("call", "reset", "", `"ok"`)
 
+	// A simulator that is starved for a second is lost too, so only the balance of the lines is certain.
+	isLost := func() bool { return gateway.CountLog("device lost") > gateway.CountLog("device recovered") }
 	for _, fault := range []string{"silent", "unplug"} {
-		lost := gateway.CountLog("device lost")
 		sim.Fault("drive:" + fault)
-		gateway.AwaitLog(lost+1, "device lost")
-		recovered := gateway.CountLog("device recovered")
+		testenv.Eventually(t, "the device to be lost", isLost)
 		sim.Fault("drive:ok")
-		gateway.AwaitLog(recovered+1, "device recovered")
+		testenv.Eventually(t, "the device to recover", func() bool { return !isLost() })
 	}
 }
 

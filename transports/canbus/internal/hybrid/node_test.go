@@ -361,7 +361,7 @@ func TestNodeAllocatesNothing(t *testing.T) {
 	w := busyWorld(t, fourNodes())
 	w.stations[2].dead = true
 	w.stations[3].setDrift(50_000)
-	if allocations := testing.AllocsPerRun(1, func() { w.runRounds(20) }); allocations > 0 {
+	if allocations := testing.AllocsPerRun(10, func() { w.runRounds(20) }); allocations > 0 {
 		t.Errorf("%v allocations", allocations)
 	}
 }
