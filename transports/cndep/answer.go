@@ -14,6 +14,7 @@ func (c *client) receive(now core.Instant, datagram []byte) {
 	e := &c.exchange
 	if !e.open || response.session != e.session || e.sent == 0 {
 		c.metrics.late.Add(1)
+		c.strays.answered(now, response.session)
 		if c.sessions.retired[response.session] {
 			clear(c.ignored) // the device is slow, not deaf
 		}
@@ -27,6 +28,7 @@ func (c *client) receive(now core.Instant, datagram []byte) {
 	}
 	returned := c.lost != ""
 	c.heard, c.failed, c.testsOwed, c.refused = now, 0, 0, false
+	c.owed.Stop()
 	if !c.up {
 		c.up, c.lost = true, ""
 		c.host.Link(&c.Device, "")

@@ -1,12 +1,12 @@
 package cndep
 
 import (
-	"cmp"
 	"math/rand/v2"
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/arbiter"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 )
 
 const (
@@ -47,6 +47,10 @@ type client struct {
 	refused   bool         // since the last answer, ICMP has said that nothing listens
 	heard     core.Instant // the last answer
 	failed    int          // exchanges in a row without an answer
+
+	owed    overdue.Clock
+	arrived core.Instant // the latest set or call
+	strays  strays
 }
 
 // An exchange is one session: a request, its retries and its answer.
@@ -60,7 +64,9 @@ type exchange struct {
 	tries    int           // left, the one under way included: Figure 6's REPEAT
 	patience time.Duration // for each
 	sent     int           // copies that the network took
+	resent   bool
 	began    core.Instant
+	lastSent core.Instant
 	expires  core.Instant // the last moment at which it may be sent
 	due      core.Instant
 	pausing  bool          // due is the end of a pause, not of a timeout
@@ -74,29 +80,16 @@ func newClient(plan *devicePlan, host core.Host, seed uint64, network network) *
 		random:  rand.New(rand.NewPCG(seed, 0)),
 		request: make([]byte, 0, maxDatagram),
 		ignored: make([]bool, len(plan.polls)),
+		owed:    plan.Clock(plan.TransactionTime),
 	}
-}
-
-// submit queues a command, or rejects it at once.
-func (c *client) submit(now core.Instant, command *core.Command) {
-	var refusal string
-	switch {
-	case command.Op == core.Refresh && c.queries[command.Variable] == nil:
-		refusal = reasonNoGet
-	case !c.up:
-		refusal = cmp.Or(c.lost, reasonUnheard)
-	case c.testsOwed > 0:
-		refusal = reasonSilent
-	default:
-		c.arbiter.Submit(now, command, c.TransactionTime)
-		return
-	}
-	c.host.Finish(command, core.Result{Outcome: core.Rejected, Reason: refusal})
 }
 
 // step does what is due, and returns when there is more.
 func (c *client) step(now core.Instant) core.Instant {
 	c.checkTimer(now)
+	if c.owed.Overdue(now) {
+		c.arbiter.Flush(overdue.Reason)
+	}
 	e := &c.exchange
 	if !e.open {
 		if next := c.dispatch(now); !e.open {
@@ -104,10 +97,11 @@ func (c *client) step(now core.Instant) core.Instant {
 		}
 	}
 	c.arbiter.Expire(now)
+	next := min(e.due, c.owed.Wake(now))
 	if e.test {
-		return e.due
+		return next
 	}
-	return min(e.due, c.arbiter.Due())
+	return min(next, c.arbiter.Due())
 }
 
 // dispatch starts the next exchange, or returns when there will be one.
@@ -116,19 +110,21 @@ func (c *client) dispatch(now core.Instant) core.Instant {
 		c.test(now, c.testsOwed)
 		return now
 	}
+	reason, testAt := c.hold()
+	c.arbiter.Hold(reason)
 	if job, ok := c.arbiter.Next(now); ok {
 		c.start(now, job)
 		return now
 	}
-	due, keepalive := c.arbiter.Due(), core.Never
+	due := c.arbiter.Due()
 	switch {
 	case !c.up:
-		keepalive = now
+		testAt = now
 	case c.Keepalive != 0:
-		keepalive = c.heard.Add(c.Keepalive)
+		testAt = min(testAt, c.heard.Add(c.Keepalive))
 	}
-	if now < keepalive {
-		return min(due, keepalive)
+	if now < testAt {
+		return min(due, testAt)
 	}
 	if due.Sub(now) > c.TransactionTime {
 		c.test(now, c.Retries+1)
@@ -176,6 +172,7 @@ func (c *client) begin(now core.Instant, e exchange) {
 	}
 	e.open, e.session, e.began, e.pause = true, session, now, -1
 	c.exchange, c.request = e, append(c.request[:0], stx, e.session)
+	c.owed.Start(now)
 }
 
 func (c *client) send(now core.Instant) {
@@ -185,20 +182,21 @@ func (c *client) send(now core.Instant) {
 		c.metrics.writeErrors.Add(1)
 		return
 	}
-	e.sent++
+	e.sent, e.lastSent = e.sent+1, now
 	c.metrics.sent.Add(1)
 	c.host.Trace(&c.Device, true, c.request, now)
 }
 
-// checkTimer is the paper's Figure 6, except that nothing is sent after it has expired.
+// checkTimer is the paper's Figure 6, except that a command is given up sooner.
 func (c *client) checkTimer(now core.Instant) {
 	e := &c.exchange
 	switch {
 	case !e.open || now < e.due:
-	case now > e.expires || !e.pausing && e.tries == 1:
+	case c.spent(now) || !e.pausing && e.tries == 1:
 		c.giveUp(now)
 	case e.pausing:
 		c.metrics.resends.Add(1)
+		e.resent = true
 		c.send(now)
 	default:
 		if e.pause < 0 {
@@ -228,6 +226,8 @@ func (c *client) giveUp(now core.Instant) {
 		if e.job.Command == nil && c.lost == "" {
 			c.ignored[e.job.Poll] = true
 		}
+	default:
+		c.owed.Stop() // a poll that the device is known to ignore
 	}
 }
 
@@ -245,6 +245,9 @@ func (c *client) end(now core.Instant, result core.Result, answers int) {
 	e.open = false
 	if e.sent > answers {
 		c.sessions.retire(e.session)
+		if command := e.job.Command; command != nil && command.Op != core.Refresh {
+			c.strays = strays{e.session, e.sent - answers, e.lastSent.Add(strayTimeouts * c.Timeout)}
+		}
 	}
 	if !e.test {
 		c.arbiter.Done(now)

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 )
 
 const commandsOnly = `keepalive: 0s,
@@ -52,12 +53,12 @@ func TestWhatIsRepeatedAndForHowLong(t *testing.T) {
 		life   time.Duration
 		copies int
 	}{
-		{core.Set, "setpoint", time.Hour, 3},
+		{core.Set, "setpoint", time.Hour, 2}, // then the device is overdue,
 		{core.Set, "setpoint", 1500 * ms, 2},
 		{core.Set, "setpoint", 1010 * ms, 1}, // it expires in the pause
 		{core.Set, "step", time.Hour, 1},
 		{core.Call, "reset", time.Hour, 1},
-		{core.Call, "ask", time.Hour, 3},
+		{core.Call, "ask", time.Hour, 2},
 	} {
 		r, copies := newRig(t, commandsOnly).greet(), 0
 		r.serve = func(q request) {
@@ -84,7 +85,7 @@ func TestNoCommandWaitsForAnAbsentDevice(t *testing.T) {
 	sent, waiting := r.submit(core.Set, "setpoint", warm, time.Hour), r.submit(core.Set, "setpoint", warm, time.Hour)
 	r.pass(5 * time.Second)
 	r.host.ExpectResult(sent, core.Timeout, reasonNoAnswer)
-	r.host.ExpectResult(waiting, core.Rejected, reasonSilent)
+	r.host.ExpectResult(waiting, core.Rejected, overdue.Reason)
 	r.host.ExpectResult(r.submit(core.Set, "setpoint", warm, time.Hour), core.Rejected, reasonSilent)
 	r.serve = func(q request) {
 		if r.reply(ms, response(q, ok)); !q.is(0) {

@@ -31,28 +31,31 @@ func listen(tb testing.TB) *net.UDPConn {
 }
 
 // simulated returns a bus of devices on free ports.
-func simulated(t *testing.T, host string, count int) *core.Plan {
+func simulated(t *testing.T, count int) *core.Plan {
 	t.Helper()
 	devices := make([]string, count)
 	for i := range devices {
-		devices[i] = fmt.Sprintf(`name: room%d, address: "%s:%d", transaction_time: 1ms, timeout: 50ms, max_delay: 20ms, upper_delay: 20ms,
+		devices[i] = fmt.Sprintf(`name: room%d, address: "%s", transaction_time: 1ms, timeout: 50ms, max_delay: 20ms, upper_delay: 20ms,
 			variables: [
 				{name: level, command: 1, type: int16, period: 20ms, writable: true, set: {command: 129}},
-				{name: label, command: 1, function: 1, type: string, period: 20ms}],
-			methods: [{name: echo, command: 129, prefix: "echo ", argument: int16, returns: int16}]`,
-			i, host, netip.MustParseAddrPort(testenv.FreeAddress(t)).Port())
+				{name: label, command: 1, function: 1, type: string, period: 20ms}]`, i, testenv.FreeAddress(t))
 	}
 	return simtest.Plan(t, Transport(), devices...)
 }
 
-func TestSimulatedCommandsByHostName(t *testing.T) { simtest.Commands(t, simulated(t, "localhost", 1)) }
+func TestSimulatedCommandsByHostName(t *testing.T) {
+	simtest.Commands(t, simtest.Plan(t, Transport(), fmt.Sprintf(`name: room, address: "localhost:%d", timeout: 1m, overdue_after: 1m,
+		variables: [{name: level, command: 1, type: int16, period: 1h, writable: true, set: {command: 129}}],
+		methods: [{name: echo, command: 129, prefix: "echo ", argument: int16, returns: int16}]`,
+		netip.MustParseAddrPort(testenv.FreeAddress(t)).Port())))
+}
 
 func TestSimulatedFaults(t *testing.T) {
-	simtest.Faults(t, simulated(t, "127.0.0.1", 2), core.Silent, core.Rebooting, core.Unplugged, core.Slow)
+	simtest.Faults(t, simulated(t, 2), core.Silent, core.Rebooting, core.Unplugged, core.Slow)
 }
 
 func TestClosedPortIsNamedAndThenFound(t *testing.T) {
-	plan := simulated(t, "127.0.0.1", 1)
+	plan := simulated(t, 1)
 	bench, d := simtest.Open(t, plan), plan.Devices[0]
 	bench.Await("the reason", func() bool { return bench.Lost(d) == reasonRefused })
 	bench.Simulate()

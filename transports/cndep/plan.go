@@ -189,12 +189,12 @@ func (p *devicePlan) commandCost() time.Duration {
 
 func (p *devicePlan) prove() timing.Proof {
 	proof := p.schedule.Proof()
-	proof.Facts = append(proof.Facts, timing.Fact{Name: "transaction time", Value: p.TransactionTime.String() + ", as configured"})
+	proof.Facts = append(proof.Facts, timing.Fact{Name: "transaction time", Value: timing.Format(p.TransactionTime) + ", as configured"})
 	if p.Timeout < p.TransactionTime {
 		proof.Feasible = false
 		proof.Advice = append(proof.Advice, fmt.Sprintf(
-			"%s: timeout %v would retry exchanges that are still normal; make it longer than transaction_time %v",
-			p.Name, p.Timeout, p.TransactionTime))
+			"%s: timeout %s would retry exchanges that are still normal. Make it longer than transaction_time %s.",
+			p.Name, timing.Format(p.Timeout), timing.Format(p.TransactionTime)))
 	}
 	return proof
 }

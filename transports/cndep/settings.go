@@ -5,6 +5,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/arbiter"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 )
 
 // Transport returns the settings of a bus of type cndep, to be filled in.
@@ -25,8 +26,9 @@ type deviceSettings struct {
 	MinDelay        time.Duration `key:"min_delay" default:"20ms" min:"0s" max:"1m" help:"The least pause before the first retry."`
 	MaxDelay        time.Duration `key:"max_delay" default:"100ms" min:"0s" max:"1m" help:"The longest pause before the first retry."`
 	UpperDelay      time.Duration `key:"upper_delay" default:"1s" min:"0s" max:"1m" help:"The pause doubles for each further retry, up to this."`
-	Keepalive       time.Duration `key:"keepalive" default:"5s" min:"0s" max:"24h" help:"Send TEST after this long without an answer; 0s for only while the device is in doubt."`
+	Keepalive       time.Duration `key:"keepalive" default:"5s" min:"0s" max:"24h" help:"Send TEST after this long without an answer, and before a set or a call; 0s for only while the device is in doubt."`
 	KeepPort        bool          `key:"keep_port" help:"Do not send from a new UDP port each time the session number wraps."`
+	overdue.Setting
 	Dialect
 	Variables []*variable `key:"variables" help:"The values that the controller reports or takes."`
 	Methods   []*method   `key:"methods" help:"The actions that the controller performs."`
@@ -42,13 +44,13 @@ type variable struct {
 
 type setRequest struct {
 	target
-	Repeat bool `key:"repeat" default:"true" help:"Retry until the command expires. Turn off if writing a value twice differs from writing it once."`
+	Repeat bool `key:"repeat" default:"true" help:"Send it again if no answer comes. Turn off if writing a value twice differs from writing it once."`
 }
 
 type method struct {
 	core.Method
 	target
-	Repeat bool `key:"repeat" help:"Retry until the command expires, so that the method may run more than once."`
+	Repeat bool `key:"repeat" help:"Send it again if no answer comes, so that the method may run more than once."`
 }
 
 // A target is the request that carries a command.

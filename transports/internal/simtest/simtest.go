@@ -82,23 +82,19 @@ func (b *Bench) awaitReadings(v *core.Variable, more int) {
 
 // Commands sets, refreshes and calls on the first device. Its first variable must
 // be a writable signed integer, and its first method must take and return one.
+// Its timeouts must be too long for a starved simulator to meet.
 func Commands(t *testing.T, plan *core.Plan) {
 	t.Helper()
 	b, d := Open(t, plan), plan.Devices[0]
 	b.Simulate()
+	b.Await("the device", func() bool { return b.Good(d) })
 	value := core.IntValue(-1234)
 	for _, c := range []core.Command{
 		{Op: core.Set, Device: d, Variable: d.AllVariables[0], Value: value},
 		{Op: core.Refresh, Device: d, Variable: d.AllVariables[0]},
 		{Op: core.Call, Device: d, Method: d.AllMethods[0], Value: value},
 	} {
-		var result core.Result
-		testenv.Eventually(t, "a command to get through", func() bool { // a starved simulator makes one time out
-			b.Await("the device", func() bool { return b.Good(d) })
-			result = b.run(c)
-			return result.Outcome == core.OK
-		})
-		if c.Op != core.Set && !result.Value.Equal(value) {
+		if result := b.run(c); result.Outcome != core.OK || c.Op != core.Set && !result.Value.Equal(value) {
 			t.Errorf("%v returned %+v", c.Op, result)
 		}
 	}
