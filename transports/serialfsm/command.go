@@ -4,6 +4,7 @@ import (
 	"cmp"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 )
 
 // A request is a data packet to send, and the message that will answer it, if any.
@@ -29,13 +30,27 @@ func (l *line) submit(now core.Instant, c *core.Command) {
 		refusal = reasonTooLong
 	case !l.up:
 		refusal = cmp.Or(l.lost, reasonUnheard)
-	case l.suspect():
-		refusal = reasonSilent
+	case l.owed.Overdue(now):
+		refusal = overdue.Reason
 	default:
+		if c.Op != core.Refresh && l.Keepalive != 0 {
+			l.arrived = now
+		}
 		l.arbiter.Submit(now, c, l.costs.exchange(len(r.message), r.awaits))
 		return
 	}
 	l.host.Finish(c, core.Result{Outcome: core.Rejected, Reason: refusal})
+}
+
+// unconfirmed reports whether commands wait for a sign of life. A packet cannot be
+// recalled, and a stalled device acts on it when it wakes. So a set or a call goes
+// only to one that has answered since the command arrived.
+func (l *line) unconfirmed() bool { return l.heard < l.arrived }
+
+// spent reports whether the open job's packet must not be sent, or not again.
+func (l *line) spent(now core.Instant) bool {
+	j, sends := &l.job, l.link.sends
+	return now > j.expires || !j.repeat && sends > 0 || j.command != nil && sends > 1 && l.owed.Overdue(now)
 }
 
 // requestFor returns a request whose message is valid until the next call.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 )
 
 const commandsOnly = `keepalive: 0s,
@@ -64,6 +65,7 @@ func TestLateResultIsNotTheNextCalls(t *testing.T) {
 	r.hear(frame(0, 1, ack, 0))
 	r.pass(3 * time.Second)
 	r.host.ExpectResult(first, core.Timeout, reasonNoAnswer)
+	r.hear(frame(0, 1, ack, 0)) // of a heartbeat
 	r.host.ExpectResult(r.submit(core.Call, "ask", core.UintValue(2), time.Second), core.Rejected, reasonOwed)
 	r.hear(frame(0, 1, data, 7, 0, 1))
 	third := r.submit(core.Call, "ask", core.UintValue(3), time.Second)
@@ -86,9 +88,9 @@ func TestRejectedCommandsSendNothing(t *testing.T) {
 
 func TestCommandIsNotResentAfterItExpires(t *testing.T) {
 	r := newRig(t, commandsOnly).greet()
-	first := r.submit(core.Set, "limit", core.UintValue(1), 3*time.Second)
-	r.pass(2 * timerA)
-	r.expect(frame(0, 0, data, 3, 0, 1), frame(0, 0, data, 3, 0, 1), frame(1, 0, heartbeat, 0))
+	first := r.submit(core.Set, "limit", core.UintValue(1), 2*time.Second)
+	r.pass(timerA)
+	r.expect(frame(0, 0, data, 3, 0, 1), frame(1, 0, heartbeat, 0))
 	r.host.ExpectResult(first, core.Timeout, reasonNoAck)
 
 	r.hear(frame(0, 0, ack, 0))
@@ -111,11 +113,13 @@ func TestNoCommandWaitsForAnAbsentDevice(t *testing.T) {
 	r := newRig(t, commandsOnly).greet()
 	sent := r.submit(core.Set, "limit", core.UintValue(1), time.Hour)
 	waiting := r.submit(core.Set, "limit", core.UintValue(2), time.Hour)
+	r.pass(time.Second)
+	r.host.ExpectResult(waiting, core.Rejected, overdue.Reason)
+	r.host.ExpectResult(r.submit(core.Set, "limit", core.UintValue(3), time.Hour), core.Rejected, overdue.Reason)
 	r.pass(2 * timerA)
-	r.host.ExpectResult(waiting, core.Rejected, reasonSilent)
-	r.host.ExpectResult(r.submit(core.Set, "limit", core.UintValue(3), time.Hour), core.Rejected, reasonSilent)
+	r.expect(frame(0, 0, data, 3, 0, 1), frame(0, 0, data, 3, 0, 1), frame(1, 0, heartbeat, 0))
+	r.host.ExpectResult(sent, core.Timeout, reasonNoAck)
 	r.pass(time.Minute)
-	r.host.ExpectResult(sent, core.Timeout, reasonSilent)
 	r.host.ExpectResult(r.submit(core.Set, "limit", core.UintValue(4), time.Hour), core.Rejected, reasonSilent)
 	r.sent = nil
 	r.play(10*time.Second, func(p packet) bool {

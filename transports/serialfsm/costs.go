@@ -80,10 +80,11 @@ func (p *linePlan) prove() timing.Proof {
 	fact := func(name, format string, args ...any) {
 		proof.Facts = append(proof.Facts, timing.Fact{Name: name, Value: fmt.Sprintf(format, args...)})
 	}
-	fact("line", "%d baud, %v a byte, device scan %v", p.Baud, (p.WireTime(2) - p.WireTime(1)).Round(time.Microsecond), p.Scan)
+	fact("line", "%d baud, %s a byte, device scan %s",
+		p.Baud, timing.Format((p.WireTime(2) - p.WireTime(1)).Round(time.Microsecond)), timing.Format(p.Scan))
 	longest := p.costs.longestPoll()
 	if longest > 0 {
-		fact("longest poll", "%v", longest.Round(time.Microsecond))
+		fact("longest poll", "%s", timing.Format(longest.Round(time.Microsecond)))
 	}
 	if p.guessesLength() {
 		fact("assumed", "a message without a length ends with its last variable")
@@ -92,18 +93,26 @@ func (p *linePlan) prove() timing.Proof {
 		switch path := m.variables[0].Path; {
 		case longest == 0:
 		case m.period == 0:
-			proof.Void = append(proof.Void, path+" comes unasked and has no period; the bounds allow for it once in each transaction")
+			proof.Void = append(proof.Void, fmt.Sprintf("%s comes unasked and has no period, so nothing limits how often it takes the line. "+
+				"The figures above hold if it comes at most once in %s. "+
+				"If the device keeps to that, give it a period (its least gap), and a long stale_after if it is sent only on change.", path, atLeast(longest)))
 		case m.period < longest:
-			proof.Void = append(proof.Void, path+" comes unasked more than once in a transaction, and the bounds allow for once")
+			proof.Void = append(proof.Void, fmt.Sprintf("%s comes unasked more than once in a transaction, and the bounds allow for once. "+
+				"Have the device send it at most once in %s, or raise baud.", path, atLeast(longest)))
 		}
 	}
 	if !proof.Feasible && p.Scan > 0 {
 		proof.Advice = append(proof.Advice, fmt.Sprintf(
-			"%s: each poll allows for two scans of %v; if the device answers sooner, set scan to its real delay", p.Name, p.Scan))
+			"%s: each poll allows for two scans of %s. If the device answers sooner, set scan to its real delay.", p.Name, timing.Format(p.Scan)))
 	}
 	if slowest := max(longest, p.costs.heartbeat()) - p.WireTime(overhead); p.Timeout < slowest {
 		proof.Void = append(proof.Void, fmt.Sprintf(
-			"%s: timeout %v may cut short a normal exchange, which can take %v", p.Name, p.Timeout, slowest.Round(time.Millisecond)))
+			"%s: timeout %s may cut short a normal exchange. Raise it to at least %s.", p.Name, timing.Format(p.Timeout), atLeast(slowest)))
 	}
 	return proof
+}
+
+// atLeast writes a time that is advised as a lower limit, in whole milliseconds.
+func atLeast(d time.Duration) string {
+	return timing.Format((d + time.Millisecond - 1).Truncate(time.Millisecond))
 }

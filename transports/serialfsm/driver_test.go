@@ -22,13 +22,17 @@ func simulated(t *testing.T, names ...string) *core.Plan {
 			baud: 1000000, scan: 1ms, timeout: 100ms, resends: 5,
 			variables: [
 				{name: read, subtype: 1, byte: 1, type: int16, request: "01", period: 20ms, stale_after: 1m, writable: true, set: {subtype: 3}},
-				{name: unasked, subtype: 2, type: string, period: 20ms}],
-			methods: [{name: echo, subtype: 4, argument: int16, returns: int16}]`
+				{name: unasked, subtype: 2, type: string, period: 20ms}]`
 	}
 	return simtest.Plan(t, Transport(), devices...)
 }
 
-func TestSimulatedCommands(t *testing.T) { simtest.Commands(t, simulated(t, "ups")) }
+func TestSimulatedCommands(t *testing.T) {
+	simtest.Commands(t, simtest.Plan(t, Transport(), "name: ups, port: "+filepath.Join(t.TempDir(), "tty")+`,
+		scan: 1ms, timeout: 1m, overdue_after: 1m, keepalive: 1h, frame_gap: 10s,
+		variables: [{name: read, subtype: 1, byte: 1, type: int16, request: "01", period: 1h, writable: true, set: {subtype: 3}}],
+		methods: [{name: echo, subtype: 4, argument: int16, returns: int16}]`))
+}
 
 func TestSimulatedFaults(t *testing.T) {
 	simtest.Faults(t, simulated(t, "faulty", "sound"), core.Silent, core.Rebooting, core.Unplugged)
@@ -55,14 +59,16 @@ func openOn(pts string) (count int) {
 }
 
 func TestUnpluggedPortIsClosedAtOnce(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "tty")
-	plan := simtest.Plan(t, Transport(), "name: ups, port: "+path)
-	end := playEnd(t, path)
-	pts, _ := filepath.EvalSymlinks(path)
-	bench := simtest.Open(t, plan)
-	bench.Await("the first heartbeat", func() bool { return end.Read(make([]byte, 100), 0) > 0 })
-	end.Unplug()
-	bench.Await("the hang-up", func() bool { return bench.Lost(plan.Devices[0]) == reasonHungUp })
+	l, d := newLockstep(t, noPolls, nil)
+	pts, _ := filepath.EvalSymlinks(l.driver.(*driver).ports[0].Port)
+	if openOn(pts) == 0 {
+		t.Fatalf("%q is not open", pts)
+	}
+	l.end.Unplug()
+	testenv.Eventually(t, "the hang-up", func() bool {
+		l.driver.Readable(l.now, 0) // with no Step, which may already find the port absent
+		return l.host.Lost(d) == reasonHungUp
+	})
 	testenv.Eventually(t, "the descriptor to be closed", func() bool { return openOn(pts) == 0 })
 }
 

@@ -1,10 +1,12 @@
 package serialfsm
 
 import (
+	"slices"
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/arbiter"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 )
 
 const (
@@ -18,11 +20,8 @@ const (
 	reasonTooLong    = "the value does not fit in max_frame"
 	reasonOwed       = "an earlier request of this subtype is still unanswered"
 	reasonShort      = "the message is too short to hold the value"
+	reasonHeld       = "expired before the device had shown that it is there"
 )
-
-// suspectSends is how often a packet is sent before commands stop queuing behind it.
-// One resend is ordinary noise; a second looks like a device that has gone.
-const suspectSends = 3
 
 // A line is the gateway's end of one serial line, with no I/O of its own.
 type line struct {
@@ -39,6 +38,11 @@ type line struct {
 	lost    string       // why, once the device has been reported lost
 	inDoubt bool         // only heartbeats go out, until one is acknowledged
 	settled core.Instant // no job starts before this; Never until there is a port
+
+	owed    overdue.Clock
+	heard   core.Instant   // the last acknowledgement or awaited answer
+	arrived core.Instant   // the latest set or call
+	staleAt []core.Instant // by message index, and never empty
 }
 
 // A job is the transaction that holds the line.
@@ -59,49 +63,9 @@ func newLine(plan *linePlan, host core.Host, write func(frame []byte)) *line {
 		answers: newAnswers(plan),
 		scratch: make([]byte, 0, plan.MaxFrame+core.MaxValueSize),
 		settled: core.Never,
+		owed:    plan.Clock(max(plan.costs.longestPoll(), plan.costs.longestCommand(), plan.costs.heartbeat())),
+		staleAt: slices.Repeat([]core.Instant{core.Never}, plan.messageCount+1),
 	}
-}
-
-// connect says that the port is open.
-func (l *line) connect(now core.Instant) {
-	if l.lost != "" {
-		l.lose(now, reasonUnheard) // the port is no longer to blame
-	}
-	if l.settled != core.Never {
-		return
-	}
-	l.settled = now
-	if l.hasSharedSubtype() {
-		// The device may still be resending its answer to a gateway that ran before this one.
-		l.settled = now.Add(l.Timeout + l.costs.longestPoll())
-	}
-	l.inDoubt = l.inDoubt || l.settled > now || len(l.polls) == 0
-}
-
-// disconnect says that there is no port.
-func (l *line) disconnect(now core.Instant, reason string) {
-	l.link.receiver.clear()
-	l.link.owesAck = false
-	l.lose(now, reason)
-}
-
-// lose ends all that is under way.
-func (l *line) lose(now core.Instant, reason string) {
-	if l.job.open {
-		l.abandon(now, reason)
-	}
-	l.link.enter(sendIdle)
-	l.arbiter.Flush(reason)
-	l.up, l.lost, l.inDoubt = false, reason, true
-	l.host.Link(&l.Device, reason)
-}
-
-func (l *line) regain() {
-	if l.lost != "" {
-		l.arbiter.Restart()
-	}
-	l.up, l.lost = true, ""
-	l.host.Link(&l.Device, "")
 }
 
 // receive handles the frames that are complete, and those inside one that never will be.
@@ -131,7 +95,8 @@ func (l *line) receive(now core.Instant) {
 }
 
 func (l *line) acknowledge(now core.Instant) {
-	l.inDoubt = false
+	l.inDoubt, l.heard = false, now
+	l.owed.Stop()
 	l.answers.acknowledge(now, l.link.own)
 	if !l.job.open {
 		return
@@ -145,6 +110,7 @@ func (l *line) acknowledge(now core.Instant) {
 		wait = min(wait, l.costs.poll(l.job.awaits)) // it must not keep the other polls waiting every time
 	}
 	l.job.giveUp = now.Add(wait)
+	l.owed.Start(now)
 }
 
 // renumber gives up a packet that the device would now take for a new one if it came again.
@@ -161,17 +127,14 @@ func (l *line) step(now core.Instant) core.Instant {
 	next := l.dispatch(now)
 	if now >= l.sendDue() {
 		l.transmit(now, l.link.dueFrame(now))
+		l.owed.Start(now)
 	}
-	if l.suspect() {
-		l.arbiter.Flush(reasonSilent)
-	}
+	next = min(next, l.watchSilence(now))
 	if l.job.open {
 		next = min(next, l.job.giveUp)
 	}
 	return min(next, l.sendDue(), l.link.receiver.due())
 }
-
-func (l *line) suspect() bool { return l.link.state == noAck && l.link.sends >= suspectSends }
 
 // sendDue waits for a half-duplex line to fall idle, but no longer than any frame can last.
 func (l *line) sendDue() core.Instant {
@@ -182,7 +145,7 @@ func (l *line) sendDue() core.Instant {
 }
 
 func (l *line) checkTimers(now core.Instant) {
-	if l.job.open && now >= l.link.timerDue() && (now > l.job.expires || !l.job.repeat && l.link.sends > 0) {
+	if l.job.open && now >= l.link.timerDue() && l.spent(now) {
 		reason := reasonNoAck
 		if l.link.sends == 0 {
 			reason = reasonExpired // while it waited for a half-duplex line
@@ -196,6 +159,11 @@ func (l *line) checkTimers(now core.Instant) {
 		l.metrics.unanswered.Add(1)
 		l.answers.neglect(l.job.awaits)
 		l.end(now, core.Result{Outcome: core.Timeout, Reason: reasonNoAnswer})
+		if l.owed.Overdue(now) {
+			l.inDoubt = true // it may have died since it acknowledged
+		} else {
+			l.owed.Stop()
+		}
 	}
 }
 
@@ -221,7 +189,7 @@ func (l *line) end(now core.Instant, result core.Result) {
 
 func (l *line) finish(result core.Result) {
 	if c := l.job.command; c != nil {
-		l.job.command = nil
+		l.job.command, l.job.repeat = nil, false // no copy follows the result
 		l.host.Finish(c, result)
 	}
 }
@@ -234,7 +202,7 @@ func (l *line) dispatch(now core.Instant) core.Instant {
 		return l.arbiter.Due()
 	case l.link.state != sendIdle:
 		return core.Never
-	case l.inDoubt:
+	case l.inDoubt, now < l.settled && l.unconfirmed():
 		l.link.send(now, l.HeartbeatType, 0, nil)
 		return core.Never
 	case now < l.settled:
@@ -243,11 +211,16 @@ func (l *line) dispatch(now core.Instant) core.Instant {
 		l.link.send(now, l.ManagementType, 0, nil)
 		return core.Never
 	}
+	hold, heartbeat := "", l.link.heartbeatDue()
+	if l.unconfirmed() {
+		hold, heartbeat = reasonHeld, now
+	}
+	l.arbiter.Hold(hold)
 	if next, ok := l.arbiter.Next(now); ok {
 		l.start(now, next)
 		return l.arbiter.Due()
 	}
-	due, heartbeat := l.arbiter.Due(), l.link.heartbeatDue()
+	due := l.arbiter.Due()
 	if now < heartbeat {
 		return min(due, heartbeat)
 	}
@@ -294,16 +267,18 @@ func (l *line) deliver(now core.Instant, p packet, began core.Instant) {
 		l.metrics.long.Add(1)
 	}
 	l.put(m, p.message, acquired, began.Sub(acquired))
+	l.noteFresh(m, acquired)
 	switch {
 	case !answered:
 	case l.job.awaits != m:
 		l.metrics.late.Add(1)
 	default:
-		l.job.awaits = nil
+		l.job.awaits, l.heard = nil, now
 		if c := l.job.command; c != nil {
 			l.finish(l.resultOf(c, p.message))
 		}
 		if l.link.state == sendIdle { // or else the acknowledgement is still to come
+			l.owed.Stop()
 			l.end(now, core.Result{})
 		}
 	}

@@ -49,7 +49,7 @@ func TestVariablesShareAPoll(t *testing.T) {
 }
 
 func TestTenResendsThenLostThenBack(t *testing.T) {
-	r := newRig(t, onePoll)
+	r := newRig(t, `variables: [{name: volts, subtype: 1, type: uint16, request: "01 02", period: 1s, stale_after: 1m}]`)
 	r.expect(frame(0, 0, data, 1, 1, 2))
 	r.hear(frame(0, 1, ack, 0), frame(0, 1, data, 1, 0, 5))
 	r.pass(time.Second)
@@ -178,7 +178,10 @@ func startShared(t *testing.T) *rig {
 
 func TestLateAnswerDoesNotFillAnotherVariable(t *testing.T) {
 	r := startShared(t)
-	r.pass(15 * time.Second)
+	r.pass(2100 * ms)
+	r.expect(frame(1, 0, heartbeat, 0))
+	r.hear(frame(0, 1, ack, 0))
+	r.pass(12900 * ms)
 	r.expect()
 	r.host.ExpectResult(r.submit(core.Refresh, "b", core.Value{}, time.Second), core.Rejected, reasonOwed)
 	r.hear(frame(0, 1, data, 1, 0xA))

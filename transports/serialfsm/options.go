@@ -7,7 +7,7 @@ type Options struct {
 	Scan         time.Duration `key:"scan" default:"50ms" min:"0s" max:"10s" help:"How often the device looks for a packet to send."`
 	Timeout      time.Duration `key:"timeout" default:"2s" min:"1ms" max:"1m" help:"How long to wait for an acknowledgement before resending, and for an answer."`
 	Resends      int           `key:"resends" default:"10" min:"0" max:"100" help:"The link is lost when this many resends go unacknowledged."`
-	Keepalive    time.Duration `key:"keepalive" default:"5s" min:"0s" max:"24h" help:"Send a heartbeat after this long without an acknowledgement; 0s for only while the link is in doubt."`
+	Keepalive    time.Duration `key:"keepalive" default:"5s" min:"0s" max:"24h" help:"Send a heartbeat after this long without an acknowledgement, and before a set or a call; 0s for only while the link is in doubt."`
 	WrongNumbers int           `key:"wrong_numbers" default:"10" min:"1" max:"1000" help:"Send a management packet after this many unexpected numbers."`
 	FrameGap     time.Duration `key:"frame_gap" default:"50ms" min:"1ms" max:"10s" help:"Give up on an unfinished frame after this much silence."`
 	MaxFrame     int           `key:"max_frame" default:"200" min:"9" max:"4000" help:"The most bytes in a frame, of which 9 are not message."`

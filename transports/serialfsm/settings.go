@@ -9,6 +9,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/arbiter"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 	"github.com/fieldbridge/fieldbridge/transports/serialfsm/internal/tty"
 )
 
@@ -26,6 +27,7 @@ type deviceSettings struct {
 	Port string `key:"port" required:"true" is:"path" help:"The tty; a name under /dev/serial/by-id survives replugging."`
 	tty.Format
 	Options
+	overdue.Setting
 	AnswerLimit time.Duration `key:"answer_limit" min:"1ms" max:"1h" help:"The longest that an answer can follow its request's acknowledgement. Default: timeout × (resends + 1)."`
 
 	Variables []*variable `key:"variables" help:"The values that the device reports or takes."`
@@ -59,7 +61,7 @@ type method struct {
 type target struct {
 	Subtype uint8    `key:"subtype" required:"true" max:"15" help:"The packet's subtype."`
 	Prefix  hexBytes `key:"prefix" help:"Bytes that come before the value, in hexadecimal."`
-	Repeat  bool     `key:"repeat" default:"true" help:"Resend the packet until the command expires. Turn off for one that restarts the device."`
+	Repeat  bool     `key:"repeat" default:"true" help:"Resend the packet if it is not acknowledged. Turn off for one that restarts the device."`
 }
 
 // hexBytes are written as "01 A0", "01A0" or "0x01, 0xA0".
