@@ -24,10 +24,12 @@ buses:
       - name: node6
         port: unix://node6.sock
         address: 6
+        timeout: 3s # as long as the supervisor lets a bus stand still
+        overdue_after: 1m
         variables:
           - {name: valve, parameter: 2, type: uint8, period: 500ms, writable: true}
-          - {name: recipe, parameter: 3, type: any, period: 500ms, writable: true}
-          - {name: firmware, parameter: 4, type: bytes, period: 500ms, writable: true}
+          - {name: recipe, parameter: 3, type: any, writable: true}
+          - {name: firmware, parameter: 4, type: bytes, writable: true}
           - {name: count, parameter: 5, type: uint32, period: 500ms, push: true}
         methods:
           - {name: reset, method: 0x15}
@@ -53,9 +55,9 @@ func TestParsecsValuesCommandsAndOutages(t *testing.T) {
 		"firmware": {fourSegments, fourSegments},
 	} {
 		command("set/node6/"+name, `{"value":`+c.written+`}`, `"status":"ok"`)
+		command("refresh/node6/"+name, `{}`, `"value":`+c.read)
 		client.AwaitText("fieldbridge/g/data/node6/"+name, `"value":`+c.read+",")
 	}
-	command("refresh/node6/valve", `{}`, `"value":42`)
 	command("call/node6/reset", `{}`, `"status":"ok"`)
 	command("call/node6/reset", `{"value":{"enum":3}}`, `"status":"ok"`)
 	command("set/node6/recipe", `{"value":{"uint8":256}}`, "does not fit")

@@ -97,6 +97,7 @@ func TestSerialDeviceFromTheManual(t *testing.T) {
 		      - name: ups
 		        port: ./tty
 		        scan: 5ms
+		        overdue_after: 1m
 		        variables:
 		          - {name: voltage, subtype: 1, type: uint16, scale: 0.1, request: "", period: 200ms, stale_after: 1m}
 		          - {name: alarm, subtype: 2, bit: 7, type: bool}
@@ -176,6 +177,7 @@ func TestCNDEPControllerFromTheManual(t *testing.T) {
 		    devices:
 		      - name: room
 		        address: "%s"
+		        overdue_after: 1m
 		        variables:
 		          - {name: temperature, command: 1, type: float64, period: 200ms}
 		          - {name: humidity, command: 2, type: float64, period: 200ms}

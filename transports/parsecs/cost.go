@@ -63,6 +63,15 @@ func (c *channel) longestCommand() (longest time.Duration) {
 	return longest
 }
 
+// longestExchange also counts a poll, and a probe.
+func (c *channel) longestExchange() time.Duration {
+	longest := max(c.longestCommand(), c.getCost(ber.MaxScalar))
+	for _, p := range c.polls {
+		longest = max(longest, c.getCost(p.size))
+	}
+	return longest
+}
+
 // cost bounds a transaction with no fault, from when it is due until the gateway
 // has the answer, given the sizes of the encoded values that go out and come back.
 // The first tick may just have been missed.

@@ -1,8 +1,6 @@
 package parsecs
 
 import (
-	"slices"
-
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/transports/parsecs/internal/stack"
 )
@@ -20,32 +18,6 @@ type exchange struct {
 	began   stack.Time
 	timeout stack.Time
 	foreign bool // it was answered, but from or to another address
-}
-
-// unanswered lists, oldest first, the requests whose answers may still come.
-//
-// Messages have no transaction number, so a late answer looks just like the answer
-// to the next request of its kind. But a slave answers in order: once it has
-// answered a later request, the earlier answers are not coming. So a request that
-// is in the list is not made again until a probe has been answered.
-type unanswered struct {
-	requests [16]request
-	length   int
-}
-
-func (u *unanswered) has(r request) bool { return slices.Contains(u.requests[:u.length], r) }
-
-func (u *unanswered) add(r request) {
-	if u.length == len(u.requests) {
-		u.settle(u.requests[0])
-	}
-	u.requests[u.length] = r
-	u.length++
-}
-
-// settle removes the oldest request like r, and all before it.
-func (u *unanswered) settle(r request) {
-	u.length = copy(u.requests[:], u.requests[slices.Index(u.requests[:u.length], r)+1:u.length])
 }
 
 // Why an exchange failed.
@@ -75,10 +47,18 @@ func (n *node) ask() {
 func (n *node) closeExchange() {
 	d := n.stack.Delivery()
 	if d.Whole && d.Progress != stack.Refused {
-		n.unanswered.add(n.exchange.request)
+		n.unanswered.add(n.exchange.request, 1+n.spareCopies(d))
 	}
 	n.job.sent = n.job.sent || !n.exchange.probe && d.Progress > stack.Queued
 	n.stack.Withdraw()
+}
+
+// spareCopies is how many answers too many a slave that does not drop repeats may give.
+func (n *node) spareCopies(d stack.Delivery) int {
+	if d.Repeated {
+		return n.Retries
+	}
+	return 0
 }
 
 func (n *node) takeResponse(m stack.Message, began stack.Time) {
@@ -88,6 +68,8 @@ func (n *node) takeResponse(m stack.Message, began stack.Time) {
 	// A slave with another address says so under that address.
 	case (int(m.Source) != n.Address || m.Destination != gatewayAddress) && m.Result != stack.AddressMismatch:
 		n.exchange.foreign = n.exchange.foreign || awaited
+		n.metrics.lateAnswers.Add(1)
+		return
 	case n.unanswered.has(answers):
 		n.unanswered.settle(answers)
 		if awaited { // a probe, and this may be the answer to an earlier one
@@ -101,19 +83,23 @@ func (n *node) takeResponse(m stack.Message, began stack.Time) {
 	}
 	n.metrics.lateAnswers.Add(1)
 	if state := n.states[m.ID]; state != nil && m.Op == stack.GetResponse {
+		state.collect()
 		state.restUntil = 0
 	}
 }
 
 func (n *node) answered(m stack.Message, d stack.Delivery) {
 	n.stack.Withdraw()
-	n.unanswered.length = 0
-	if d.Repeated { // a slave that does not drop repeats will answer again
-		n.unanswered.add(n.exchange.request)
-	}
-	if n.exchange.probe {
+	n.unanswered.clear()
+	n.unanswered.add(n.exchange.request, n.spareCopies(d))
+	switch {
+	case n.exchange.probe:
 		n.probed()
-	} else {
+	case m.Op == stack.GetResponse && n.states[m.ID].collect():
+		n.metrics.lateAnswers.Add(1)
+		n.job.doubted++
+		n.ask()
+	default:
 		n.conclude(m)
 	}
 }
@@ -178,7 +164,9 @@ func (n *node) fail(d stack.Delivery, disturbed bool) {
 		n.giveUp(reasonUnusable)
 	default:
 		if !x.probe && x.request.op == stack.GetRequest && d.Progress == stack.Acknowledged {
-			n.states[x.request.id].rest(n.stack.Now(), x)
+			state := n.states[x.request.id]
+			state.rest(n.stack.Now(), x)
+			state.owed = min(state.owed+n.job.doubted+1, maxOwed)
 			n.silences = 1 // it may have died since, and a probe will tell
 		}
 		n.giveUp(reasonSilent)

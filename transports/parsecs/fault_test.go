@@ -159,12 +159,17 @@ func TestAnAnswerLostWithoutTraceCostsOneTimeout(t *testing.T) {
 
 // TestALateAnswerIsNeverFresh has each answer carry the time at which its request came.
 func TestALateAnswerIsNeverFresh(t *testing.T) {
-	for _, c := range []struct {
+	type lateness struct {
 		delay   time.Duration
 		inOrder bool
-	}{{600 * time.Millisecond, true}, {1700 * time.Millisecond, true}, {7 * time.Second, true}, {600 * time.Millisecond, false}, {1400 * time.Millisecond, false}} {
+	}
+	var cases []lateness
+	for delay := 600 * time.Millisecond; delay < 40*time.Second; delay += delay / 8 {
+		cases = append(cases, lateness{delay, true}, lateness{delay, false})
+	}
+	for _, c := range cases {
 		s := newPaperSlave()
-		r := newRig(t, oneSlave("variables: [{name: v, parameter: 1, type: uint32, period: 10ms}]"), s)
+		r := newRig(t, "tick: 10ms\nburst: 32\n"+oneSlave("variables: [{name: v, parameter: 1, type: uint32, period: 100ms}]"), s)
 		delay := 0
 		s.answer = func(m paperMessage) {
 			s.values[1] = []byte{6, 0, byte(s.clock >> 16), byte(s.clock >> 8), byte(s.clock)}
@@ -181,7 +186,7 @@ func TestALateAnswerIsNeverFresh(t *testing.T) {
 		}
 		r.untilGood("v", time.Second)
 		delay = int(c.delay / r.plan.Tick)
-		if r.run(30 * time.Second); r.reading("v").Quality != core.Stale || metricIn(r.plan, "late_answers") == 0 {
+		if r.run(2 * time.Minute); r.reading("v").Quality != core.Stale || metricIn(r.plan, "late_answers") == 0 {
 			t.Errorf("%+v: %+v", c, r.reading("v"))
 		}
 		s.later, delay = nil, 0

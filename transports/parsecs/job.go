@@ -2,6 +2,7 @@ package parsecs
 
 import (
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 	"github.com/fieldbridge/fieldbridge/transports/parsecs/internal/stack"
 )
 
@@ -16,6 +17,7 @@ type job struct {
 	data    []byte
 	timeout stack.Time
 	retries int
+	doubted int  // answers that were discarded, as they could be to earlier Gets
 	sent    bool // some of the request may have reached the slave
 }
 
@@ -61,6 +63,8 @@ func (n *node) submit(now core.Instant, c *core.Command) {
 	switch {
 	case n.lost != "":
 		n.host.Finish(c, core.Result{Outcome: core.Rejected, Reason: n.lost})
+	case n.owed.Overdue(now):
+		n.host.Finish(c, core.Result{Outcome: core.Rejected, Reason: overdue.Reason})
 	case err != nil:
 		n.host.Finish(c, core.Result{Outcome: core.Rejected, Reason: err.Error()})
 	case len(data) > n.maxData():
@@ -79,15 +83,31 @@ func (n *node) begin(j job) {
 	n.ask()
 }
 
-// dropIfExpired withdraws a command that has expired behind a probe or a reply.
-// One that has left is still waited for, but not sent again.
-func (n *node) dropIfExpired() {
-	switch {
-	case n.job.command == nil || n.now <= n.job.command.Expires:
-	case !n.job.sent && (n.exchange.probe || n.stack.Delivery().Progress == stack.Queued):
-		n.closeExchange()
-		n.end(core.Result{Outcome: core.Rejected, Reason: reasonExpired})
+// weedQueue rejects the waiting commands that must wait no longer.
+func (n *node) weedQueue(now core.Instant) {
+	n.arbiter.Expire(now)
+	if n.owed.Overdue(now) {
+		n.arbiter.Flush(overdue.Reason)
+	}
+}
+
+// restrainCommand keeps the open command from firing late. One that is still behind
+// a probe or a reply is withdrawn. One that has left is waited for, but not sent again.
+func (n *node) restrainCommand() {
+	var reason string
+	switch c := n.job.command; {
+	case c != nil && n.now > c.Expires:
+		reason = reasonExpired
+	case c != nil && n.owed.Overdue(n.now):
+		reason = overdue.Reason
 	default:
+		return
+	}
+	switch d := n.stack.Delivery(); {
+	case !n.job.sent && (n.exchange.probe || d.Progress == stack.Queued):
+		n.closeExchange()
+		n.end(core.Result{Outcome: core.Rejected, Reason: reason})
+	case reason == reasonExpired || d.Repeated:
 		n.stack.StopResending()
 	}
 }

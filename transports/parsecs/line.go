@@ -55,8 +55,8 @@ func (l *line) tick(now core.Instant) bool {
 		}
 		return false
 	}
-	l.node.arbiter.Expire(now) // also while a job is open, or the peer is late
 	broken := l.finish(now, w)
+	l.node.weedQueue(now) // also while a job is open, or the peer is late
 	if broken == "" {
 		broken = l.start(now, w)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/arbiter"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 	"github.com/fieldbridge/fieldbridge/transports/parsecs/internal/ber"
 	"github.com/fieldbridge/fieldbridge/transports/parsecs/internal/stack"
 )
@@ -23,6 +24,7 @@ type node struct {
 	lost     string // why, or "" while the slave is there
 	everSeen bool
 	silences int // exchanges in a row during which nothing was heard
+	owed     overdue.Clock
 
 	job        job
 	exchange   exchange
@@ -51,7 +53,9 @@ func newNode(c *channel, host core.Host) *node {
 	n := &node{
 		channel: c, host: host, arbiter: c.schedule.Start(host), lost: reasonUnheard,
 		encoded: make([]byte, 0, maxEncoded), scratch: make([]byte, 0, maxEncoded),
-		probeCost: c.getCost(ber.MaxScalar) + c.bus.Margin,
+		probeCost:  c.getCost(ber.MaxScalar) + c.bus.Margin,
+		owed:       c.Clock(c.longestExchange()),
+		unanswered: newUnanswered(c),
 	}
 	link := c.link
 	link.Count = func(e stack.Event) { c.metrics.events[e].Add(1) }
@@ -71,6 +75,7 @@ func newNode(c *channel, host core.Host) *node {
 // receive takes the bytes that a transfer brought.
 func (n *node) receive(now core.Instant, in []byte) {
 	n.now = now
+	heard := n.stack.HeardAt()
 	n.stack.Receive(in)
 	for {
 		m, began, ok := n.stack.Next()
@@ -85,6 +90,11 @@ func (n *node) receive(now core.Instant, in []byte) {
 			n.takeResponse(m, began)
 		}
 	}
+	// The clock runs with no job too, as the next transfer is owed: a socket's peer may stall.
+	if n.stack.HeardAt() > heard || !n.job.open {
+		n.owed.Stop()
+	}
+	n.owed.Start(now)
 	n.watchExchange()
 }
 
@@ -94,7 +104,7 @@ func (n *node) transmit(now core.Instant, out []byte) {
 	if !n.job.open {
 		n.startJob()
 	}
-	n.dropIfExpired()
+	n.restrainCommand()
 	n.stack.Transmit(out)
 }
 

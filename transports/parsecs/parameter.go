@@ -14,7 +14,11 @@ type parameterState struct {
 	ignored   int        // Gets in a row that the slave acknowledged and did not answer
 	askedAt   stack.Time // the last of them
 	restUntil stack.Time
+	owed      int // answers that such Gets may still get
 }
+
+// maxOwed bounds the Gets that it takes to trust a parameter again.
+const maxOwed = 16
 
 func (s *parameterState) remember(encoded []byte) {
 	s.known = s.known[:0]
@@ -23,12 +27,21 @@ func (s *parameterState) remember(encoded []byte) {
 	}
 }
 
-// rest leaves out the parameter's polls for 2, 4, 8 and then 16 timeouts. So its
-// timeouts do not crowd out the others, and if the slave answers out of order,
-// the late answer finds no request to pass for.
+// rest leaves out the parameter's polls for 2, 4, 8 and then 16 timeouts, so that
+// they do not crowd out the others.
 func (s *parameterState) rest(now stack.Time, x exchange) {
 	s.ignored = min(s.ignored+1, 4)
 	s.askedAt, s.restUntil = x.began, now+x.timeout<<s.ignored
+}
+
+// collect counts an answer against those that are owed, and reports whether it
+// may be one of them. Only an answer beyond their number is sure to be fresh.
+func (s *parameterState) collect() bool {
+	if s.owed == 0 {
+		return false
+	}
+	s.owed--
+	return true
 }
 
 // resting is false once it has turned out that the answer was lost rather than late.

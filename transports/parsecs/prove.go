@@ -148,7 +148,8 @@ func (c *channel) provePaper(proof *timing.Proof) {
 func (c *channel) provePushes(proof *timing.Proof) {
 	for _, v := range c.Variables {
 		if v.Push && v.Period == 0 {
-			proof.Void = append(proof.Void, v.Path+" is pushed and has no period")
+			proof.Void = append(proof.Void, v.Path+" is pushed and has no period, so nothing limits how often it takes the link. "+
+				"Give it a period (its least gap), and a long stale_after if it is sent only on change.")
 		}
 	}
 	load := c.pushLoad()
@@ -160,6 +161,7 @@ func (c *channel) provePushes(proof *timing.Proof) {
 	case load > 1:
 		refute(proof, "The slave %s pushes more than its link can carry: raise burst, or make the pushed periods %.1f times as long.", c.Name, load/maxPushLoad+0.1)
 	case load > maxPushLoad && (len(c.polls) > 0 || c.longestCommand() > 0):
-		proof.Void = append(proof.Void, fmt.Sprintf("pushed values take over %.0f%% of the link, so the wait behind them has no bound", 100*maxPushLoad))
+		proof.Void = append(proof.Void, fmt.Sprintf(
+			"The slave %s pushes on over %.0f%% of its link, so the wait behind that has no bound. Raise burst, or make the pushed periods longer.", c.Name, 100*maxPushLoad))
 	}
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/arbiter"
+	"github.com/fieldbridge/fieldbridge/transports/internal/overdue"
 )
 
 // Transport returns the empty settings of a bus of type parsecs.
@@ -42,6 +43,7 @@ type device struct {
 	AckTimeout time.Duration `key:"ack_timeout" default:"50ms" min:"100us" max:"10s" help:"How long to wait for a frame's acknowledgement."`
 	Timeout    time.Duration `key:"timeout" default:"500ms" min:"1ms" max:"1m" help:"How long to wait for the answer to a Get or a Set."`
 	Probe      *int          `key:"probe" min:"0" max:"255" help:"A parameter that is read only to see the slave answer; it need not exist. Default: the lowest that no variable has."`
+	overdue.Setting
 
 	ResponseTime time.Duration `key:"response_time" default:"1ms" min:"0s" max:"1m" help:"The longest that the slave normally takes to react to a frame, for the timing proof."`
 	SlaveTick    time.Duration `key:"slave_tick" min:"1us" max:"1s" help:"The period of the slave's low-level task, if check should test the paper's conditions on it."`

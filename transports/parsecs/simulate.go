@@ -99,7 +99,9 @@ func serveSocket(ctx context.Context, listener net.Listener, p *player) {
 		for err == nil {
 			var n int
 			if n, err = conn.Read(in); err == nil {
-				p.transfer(core.Now(), in[:n], out[:n])
+				if p.transfer(core.Now(), in[:n], out[:n]); p.fault == core.Unplugged {
+					break // or it would pass for silent until play has noticed
+				}
 				_, err = conn.Write(out[:n])
 			}
 		}

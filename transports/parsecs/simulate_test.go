@@ -77,18 +77,21 @@ func TestTheSimulatedSlave(t *testing.T) {
 	r.expect(r.submit(core.Set, "v", core.UintValue(101)), core.Failed, "write denied")
 	r.expect(r.submit(core.Call, "", core.Value{}), core.OK, "")
 
-	for fault, shows := range map[core.Fault]func() bool{
-		core.Silent:    func() bool { return r.Lost(r.plan.Devices[0]) == reasonSilent },
-		core.Rebooting: func() bool { return r.Lost(r.plan.Devices[0]) == reasonSilent },
-		core.Erring:    func() bool { return r.reading("v").Reason == "hardware fault" && r.reading("list").Quality == core.Bad },
-		core.Noisy:     func() bool { return metricIn(r.plan, "bad_frames") > 5 },
-		core.Slow:      func() bool { return r.reading("v").Quality == core.Stale && metricIn(r.plan, "late_answers") > 0 },
+	for _, c := range []struct {
+		fault core.Fault
+		shows func() bool
+	}{
+		{core.Silent, func() bool { return r.Lost(r.plan.Devices[0]) == reasonSilent }},
+		{core.Slow, func() bool { return r.reading("v").Quality == core.Stale && metricIn(r.plan, "late_answers") > 0 }},
+		{core.Rebooting, func() bool { return r.Lost(r.plan.Devices[0]) == reasonSilent }},
+		{core.Noisy, func() bool { return metricIn(r.plan, "bad_frames") > 5 }},
+		{core.Erring, func() bool { return r.reading("v").Reason == "hardware fault" && r.reading("list").Quality == core.Bad }},
 	} {
-		p.inject(fault)
-		r.until("sign of "+string(fault), 20*time.Second, shows)
+		p.inject(c.fault)
+		r.until("sign of "+string(c.fault), 20*time.Second, c.shows)
 		p.inject(core.Healthy)
 		if got := r.untilGood("v", 3*time.Second); got.Bits != 7 {
-			t.Errorf("after %s: %+v", fault, got)
+			t.Errorf("after %s: %+v", c.fault, got)
 		}
 	}
 }

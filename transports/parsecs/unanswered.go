@@ -1,0 +1,42 @@
+package parsecs
+
+import "slices"
+
+// maxListed is the most times that one request stands in the list. Each time can
+// cost a probe later, and a slave that is away for an hour misses thousands.
+const maxListed = 16
+
+// unanswered lists, oldest first, the requests whose answers may still come.
+//
+// Messages have no transaction number, so a late answer looks just like the answer
+// to the next request of its kind. But a slave answers in order: once it has
+// answered a later request, the earlier answers are not coming. So a request that
+// is in the list is not made again until a probe has been answered.
+type unanswered struct{ requests []request }
+
+// newUnanswered has room for a Get and a Set of each variable, each Call and the two probes.
+func newUnanswered(c *channel) unanswered {
+	return unanswered{make([]request, 0, maxListed*(2*len(c.Variables)+len(c.Methods)+2))}
+}
+
+func (u *unanswered) has(r request) bool { return slices.Contains(u.requests, r) }
+
+// add lists a request once for each answer that it may get.
+func (u *unanswered) add(r request, answers int) {
+	room := maxListed
+	for _, listed := range u.requests {
+		if listed == r {
+			room--
+		}
+	}
+	for range min(answers, room) {
+		u.requests = append(u.requests, r)
+	}
+}
+
+// settle removes the oldest request like r, and all before it.
+func (u *unanswered) settle(r request) {
+	u.requests = slices.Delete(u.requests, 0, slices.Index(u.requests, r)+1)
+}
+
+func (u *unanswered) clear() { u.requests = u.requests[:0] }
