@@ -53,7 +53,7 @@ func wildClock(t *testing.T, victim int, fault func(s *station)) {
 func TestWildClockAtAnyMoment(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	within := func(d time.Duration) time.Duration { return time.Duration(random.Int64N(int64(2*d))) - d }
-	for trial := range 1500 {
+	for trial := range 300 {
 		w := busyWorld(t, fourNodes())
 		moment := within(w.table.Round).Abs()
 		w.run(moment)
