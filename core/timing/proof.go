@@ -5,13 +5,14 @@ import (
 	"time"
 )
 
-// A Proof is the worst-case timing of one channel of a gateway: an SPI node, a
-// serial line, a CNDEP device or a CAN bus.
+// A Proof is the worst-case timing of a network, or of one channel of a gateway:
+// an SPI node, a serial line, a CNDEP device or a CAN bus.
 type Proof struct {
 	Channel string
 	// Feasible says that every deadline is met, as far as the analysis can see.
 	Feasible bool
-	// Void lists what the analysis could not account for, such as a message with no period.
+	// Void has a sentence for each thing that the analysis could not account for,
+	// such as a message with no period, and how to put that right.
 	Void []string
 	// Utilisation is the share of the channel's time in use, where 1 is all of it.
 	Utilisation float64
@@ -66,6 +67,8 @@ type Span struct {
 	Start, Length time.Duration
 	// Spare marks room that is left for commands or soft traffic.
 	Spare bool
+	// Missed marks a period in which the lane's poll found no room. It takes no time of the channel.
+	Missed bool
 }
 
 // add enters a task's bound, and lets it count in the verdict.

@@ -49,6 +49,22 @@ func TestPeriodsFromAMillisecondToADay(t *testing.T) {
 	want(t, "the timeline is cut", proof.Timeline.Round, 24*time.Hour)
 }
 
+func TestALongRoundShowsItsStartUntilEveryPollIsSeen(t *testing.T) {
+	want(t, "a legible start", NewTable(periodic(ms, time.Second, time.Hour), RM, 0).Proof().Timeline.Length, legibleCycles*time.Second)
+	oneAtATime := periodic(4*ms, append(slices.Repeat(durations{time.Hour}, 50), 10*ms)...)
+	want(t, "the last of many", NewTable(oneAtATime, RM, 0).Proof().Timeline.Length, 500*ms)
+}
+
+func TestTheTimelineShowsThePollsWithoutRoom(t *testing.T) {
+	missed := func(periods ...time.Duration) []Span {
+		return slices.DeleteFunc(NewTable(periodic(30, periods...), RM, 0).Proof().Timeline.Spans, func(s Span) bool { return !s.Missed })
+	}
+	wantAll(t, "none", missed(100, 100, 200))
+	wantAll(t, "the first of two periods", missed(100, 200, 200, 300, 300, 300), Span{Lane: "F", Length: 300, Missed: true})
+	wantAll(t, "the whole round", missed(100, 100, 100, 200), Span{Lane: "D", Length: 200, Missed: true})
+	wantAll(t, "beyond what is shown", missed(100, 100, 100, 1e6), Span{Lane: "D", Length: legibleCycles * 100, Missed: true})
+}
+
 func TestAShorterPollFillsWhatALongerOneLeaves(t *testing.T) {
 	polls := []Task{{Cost: 1, Period: 10}, {Cost: 6, Period: 20}, {Cost: 6, Period: 20}, {Cost: 3, Period: 20}, {Cost: 3, Period: 20}}
 	wantAll(t, "latencies", latencies(NewTable(polls, RM, 0).Proof()), 1, 7, 17, 10, 20)

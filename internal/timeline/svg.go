@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"encoding/xml"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/fieldbridge/fieldbridge/core/timing"
 )
@@ -13,11 +15,11 @@ import (
 // A Chart is one schedule in a picture.
 type Chart struct {
 	Title string
-	// Note is a line under the title.
-	Note string
-	// Warning draws the note in red.
+	// Notes are lines under the title.
+	Notes []string
+	// Warning draws the first of them in red.
 	Warning bool
-	// Timeline may be nil, which leaves the two lines of text.
+	// Timeline may be nil, which leaves only the text.
 	Timeline *timing.Timeline
 }
 
@@ -32,6 +34,7 @@ const (
 	barHeight   = 14
 	thinnest    = 2  // the width of a bar, however short its span
 	labelLength = 32 // letters
+	noteLength  = 160
 )
 
 const (
@@ -40,6 +43,7 @@ const (
 	gridColour    = "#cbd2d9"
 	stripeColour  = "#f5f7fa"
 	spareColour   = "#b5dfc3"
+	missedColour  = "#f8c9c4"
 	warningColour = "#b42318"
 )
 
@@ -76,18 +80,33 @@ func escaped(text string) string {
 func (c *canvas) chart(chart Chart) {
 	c.text(margin, c.y+14, inkColour, ` font-size="15" font-weight="600"`, shorten(chart.Title, 120))
 	c.y += 22
-	if chart.Note != "" {
+	for i, note := range chart.Notes {
 		colour := faintColour
-		if chart.Warning {
+		if chart.Warning && i == 0 {
 			colour = warningColour
 		}
-		c.text(margin, c.y+10, colour, "", shorten(chart.Note, 170))
-		c.y += 20
+		for _, line := range wrapped(shorten(note, 3*noteLength), noteLength) {
+			c.text(margin, c.y+10, colour, "", line)
+			c.y += 16
+		}
 	}
+	c.y += 4
 	if drawable(chart.Timeline) {
 		c.plot(chart.Timeline)
 	}
 	c.y += margin
+}
+
+// wrapped breaks a text between words.
+func wrapped(text string, most int) (lines []string) {
+	for word := range strings.FieldsSeq(text) {
+		if last := len(lines) - 1; last >= 0 && utf8.RuneCountInString(lines[last]+word) < most {
+			lines[last] += " " + word
+		} else {
+			lines = append(lines, word)
+		}
+	}
+	return lines
 }
 
 func (c *canvas) plot(line *timing.Timeline) {
@@ -120,6 +139,12 @@ func (c *canvas) row(line *timing.Timeline, r row, colour string) {
 	drawn := -1.0 // where the last bar starts
 	for _, span := range r.spans {
 		from, to := position(line, span.Start, plotWidth), position(line, span.Start+span.Length, plotWidth)
+		if span.Missed {
+			fmt.Fprintf(&c.body, `<rect x="%.2f" y="%d" width="%.2f" height="%d" fill="%s" stroke="%s"><title>%s: no room from %s</title></rect>`+"\n",
+				plotLeft+from, c.y+(rowHeight-barHeight)/2, to-from, barHeight, missedColour, warningColour,
+				escaped(shorten(span.Lane, 2*labelLength)), timing.Format(span.Start))
+			continue
+		}
 		if from >= drawn && to <= drawn+1 {
 			continue // it lies under that bar
 		}
@@ -140,16 +165,33 @@ func (c *canvas) axis(line *timing.Timeline) {
 		fmt.Fprintf(&c.body, `<path d="M%.1f %dv4" stroke="%s"/>`+"\n", x, c.y, faintColour)
 		c.text(x, c.y+17, faintColour, ` text-anchor="middle"`, timing.Format(at))
 	}
-	c.text(plotLeft+plotWidth/2, c.y+34, faintColour, ` text-anchor="middle"`, extent(line))
+	caption := extent(line)
+	if hasMisses(line) {
+		caption += "; a red box is a period with no room for its poll"
+	}
+	c.text(plotLeft+plotWidth/2, c.y+34, faintColour, ` text-anchor="middle"`, caption)
 	c.y += 38
 }
 
-// tickStep returns 1, 2 or 5 times a power of ten, for at most twelve steps.
+// clockSteps are the steps between 10 s and a day that a clock would show.
+var clockSteps = [...]time.Duration{
+	15 * time.Second, 30 * time.Second, time.Minute, 2 * time.Minute, 5 * time.Minute, 10 * time.Minute, 15 * time.Minute,
+	30 * time.Minute, time.Hour, 2 * time.Hour, 3 * time.Hour, 6 * time.Hour, 12 * time.Hour,
+}
+
+// tickStep returns a round time that divides the axis in twelve steps at most.
 func tickStep(length time.Duration) time.Duration {
-	for decade := int64(1); ; decade *= 10 {
-		for _, digit := range [...]int64{1, 2, 5} {
-			if step := digit * decade; step >= (int64(length)-1)/12+1 {
-				return time.Duration(step)
+	least, unit := (length-1)/12+1, time.Nanosecond
+	if least > 10*time.Second {
+		if i, _ := slices.BinarySearch(clockSteps[:], least); i < len(clockSteps) {
+			return clockSteps[i]
+		}
+		unit = 24 * time.Hour
+	}
+	for ; ; unit *= 10 {
+		for _, step := range [...]time.Duration{unit, 2 * unit, 5 * unit} {
+			if step >= least {
+				return step
 			}
 		}
 	}

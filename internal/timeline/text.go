@@ -31,7 +31,11 @@ func Text(line *timing.Timeline) []string {
 	for _, r := range rows {
 		width = max(width, utf8.RuneCountInString(shorten(r.name, mostLetters)))
 	}
-	lines := []string{fmt.Sprintf("Timeline, %s (# busy, = spare):", extent(line))}
+	key := "# busy, = spare"
+	if hasMisses(line) {
+		key += ", x no room for a poll"
+	}
+	lines := []string{fmt.Sprintf("Timeline, %s (%s):", extent(line), key)}
 	for _, r := range rows {
 		lines = append(lines, fmt.Sprintf("%-*s |%s|", width, shorten(r.name, mostLetters), barred(cells(line, r, columns), between)))
 	}
@@ -50,10 +54,6 @@ func evenlyMarked(line *timing.Timeline) bool {
 
 // cells gives every span at least one column, however short it is.
 func cells(line *timing.Timeline, r row, columns int) []byte {
-	ink := byte('#')
-	if r.spare {
-		ink = '='
-	}
 	drawn := bytes.Repeat([]byte{'.'}, columns)
 	for _, span := range r.spans {
 		start, end := position(line, span.Start, columns), position(line, span.Start+span.Length, columns)
@@ -63,10 +63,21 @@ func cells(line *timing.Timeline, r row, columns int) []byte {
 			to = from + 1
 		}
 		for i := from; i < to; i++ {
-			drawn[i] = ink
+			drawn[i] = inkOf(span)
 		}
 	}
 	return drawn
+}
+
+func inkOf(span timing.Span) byte {
+	switch {
+	case span.Missed:
+		return 'x'
+	case span.Spare:
+		return '='
+	default:
+		return '#'
+	}
 }
 
 func barred(drawn []byte, between int) string {

@@ -3,6 +3,7 @@
 package timeline
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -40,7 +41,18 @@ func rowsOf(line *timing.Timeline) []row {
 		}
 		(*rows)[place].spans = append((*rows)[place].spans, span)
 	}
-	return slices.Concat(folded(used), folded(spare))
+	rows := slices.Concat(folded(used), folded(spare))
+	for _, r := range rows { // a miss lies under the polls that share its row
+		slices.SortStableFunc(r.spans, func(a, b timing.Span) int { return cmp.Compare(layer(a), layer(b)) })
+	}
+	return rows
+}
+
+func layer(span timing.Span) int {
+	if span.Missed {
+		return 0
+	}
+	return 1
 }
 
 func folded(rows []row) []row {
@@ -56,6 +68,10 @@ func folded(rows []row) []row {
 
 func drawable(line *timing.Timeline) bool {
 	return line != nil && line.Length > 0 && len(line.Spans) > 0
+}
+
+func hasMisses(line *timing.Timeline) bool {
+	return slices.ContainsFunc(line.Spans, func(s timing.Span) bool { return s.Missed })
 }
 
 // extent says how much of the schedule is drawn.

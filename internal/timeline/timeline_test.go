@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/xml"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -51,7 +52,7 @@ func parse(t *testing.T, svg []byte) (p picture) {
 
 func TestSVGIsToScaleAndKeepsTextAsText(t *testing.T) {
 	const hostile = `<script>"&` + "\x00"
-	svg := timeline.SVG(timeline.Chart{Title: hostile, Note: hostile, Timeline: &timing.Timeline{Length: 10 * ms, Round: time.Hour, Spans: []timing.Span{
+	svg := timeline.SVG(timeline.Chart{Title: hostile, Notes: []string{hostile}, Timeline: &timing.Timeline{Length: 10 * ms, Round: time.Hour, Spans: []timing.Span{
 		{Lane: hostile, Length: ms}, {Lane: hostile, Start: 5 * ms, Length: 2 * ms},
 	}}}, timeline.Chart{Title: "nothing to draw"})
 	p := parse(t, svg)
@@ -63,6 +64,26 @@ func TestSVGIsToScaleAndKeepsTextAsText(t *testing.T) {
 	}
 	if !bytes.Contains(svg, []byte("the first 10ms of a round of 1h")) {
 		t.Error("the picture does not say that it is cut short")
+	}
+}
+
+func TestAMissIsDrawnUnderThePollsOfItsRow(t *testing.T) {
+	line := &timing.Timeline{Length: 72 * ms, Spans: []timing.Span{{Lane: "a", Length: 2 * ms}, {Lane: "a", Length: 6 * ms, Missed: true}}}
+	if text := timeline.Text(line); !strings.Contains(text[0], "x no room") || !strings.HasPrefix(text[1], "a |##xxxx.") {
+		t.Errorf("got %q", text)
+	}
+	p := parse(t, timeline.SVG(timeline.Chart{Timeline: line}))
+	if len(p.Bars) != 2 || p.Bars[0].Width != 3*p.Bars[1].Width || !strings.Contains(p.Texts[len(p.Texts)-1], "no room") {
+		t.Errorf("got %+v", p)
+	}
+}
+
+func TestTheAxisCountsAsAClockDoes(t *testing.T) {
+	for length, want := range map[time.Duration]string{100 * ms: "10ms", 283 * time.Second: "30s", time.Hour: "5m", 24 * time.Hour: "2h", 366 * 24 * time.Hour: "1200h"} {
+		p := parse(t, timeline.SVG(timeline.Chart{Timeline: &timing.Timeline{Length: length, Spans: []timing.Span{{}}}}))
+		if got := p.Texts[slices.Index(p.Texts, "0s")+1]; got != want {
+			t.Errorf("%v goes in steps of %s, want %s", length, got, want)
+		}
 	}
 }
 

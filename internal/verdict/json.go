@@ -47,6 +47,7 @@ type jsonSpan struct {
 	Start  float64 `json:"start_us"`
 	Length float64 `json:"length_us"`
 	Spare  bool    `json:"spare"`
+	Missed bool    `json:"missed"`
 }
 
 type jsonFact struct {
@@ -117,7 +118,7 @@ func timelineJSON(t *timing.Timeline) *jsonTimeline {
 		line.Marks[i] = microseconds(mark)
 	}
 	for i, s := range t.Spans {
-		line.Spans[i] = jsonSpan{s.Lane, microseconds(s.Start), microseconds(s.Length), s.Spare}
+		line.Spans[i] = jsonSpan{s.Lane, microseconds(s.Start), microseconds(s.Length), s.Spare, s.Missed}
 	}
 	return line
 }

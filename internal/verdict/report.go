@@ -133,9 +133,9 @@ func (c channel) summary() string {
 	case !c.Feasible:
 		finding = "NO, not feasible"
 	case c.bus.Hard:
-		finding = "NO, the proof is void and the bus is hard"
+		finding = "NO, not proved, and the bus is hard"
 	default:
-		finding = "not proved, the proof is void"
+		finding = "void, not proved"
 	}
 	if len(c.Void) > 0 && c.Utilisation == 0 {
 		return finding // the load is unknown, not nil
@@ -157,14 +157,17 @@ func (r *Report) SVG() []byte {
 	var charts []timeline.Chart
 	channels := r.shown()
 	for _, c := range channels[:min(len(channels), maxDrawn)] {
-		chart := timeline.Chart{Title: c.title(), Note: c.summary(), Warning: c.bus.verdictOn(c.Proof) == No, Timeline: c.Timeline}
+		chart := timeline.Chart{
+			Title: c.title(), Notes: slices.Concat([]string{c.summary()}, c.Void, c.Advice),
+			Warning: c.bus.verdictOn(c.Proof) == No, Timeline: c.Timeline,
+		}
 		if c.Timeline == nil {
-			chart.Note += "; no static schedule to draw"
+			chart.Notes[0] += "; no static schedule to draw"
 		}
 		charts = append(charts, chart)
 	}
 	if left := len(channels) - maxDrawn; left > 0 {
-		charts = append(charts, timeline.Chart{Title: fmt.Sprintf("%d more channels", left), Note: drawOthers})
+		charts = append(charts, timeline.Chart{Title: fmt.Sprintf("%d more channels", left), Notes: []string{drawOthers}})
 	}
 	return timeline.SVG(charts...)
 }

@@ -61,8 +61,36 @@ Verdict: NO. The timing of these does not hold: bus.
 func TestAnUnknownLoadIsNotShownAsZero(t *testing.T) {
 	report := verdict.Report{Buses: []verdict.Bus{{Proofs: []timing.Proof{timing.CANBus{}.Prove(nil)}}}}
 	var text strings.Builder
-	if err := report.WriteText(&text); err != nil || !strings.Contains(text.String(), "the proof is void\n") {
+	if err := report.WriteText(&text); err != nil || !strings.Contains(text.String(), "void, not proved\n") {
 		t.Errorf("got %v and\n%s", err, &text)
+	}
+}
+
+func TestAVoidVerdictSaysWhatIsProvedAndWhatIsNot(t *testing.T) {
+	const want = `b/ups (serialfsm): void, not proved; utilisation 21.0%
+
+  name    period ms  deadline ms   latency ms    jitter ms  verdict
+  v        1000.000     1000.000        1.000        0.000  ok, not proved
+
+  Not proved: alarm has no period.
+
+Proved: b/meter.
+Not proved: b/ups.
+Verdict: void. The file is valid and no deadline is known to be missed, but the proof has a gap.
+`
+	report := verdict.Report{Only: []string{"ups"}, Buses: []verdict.Bus{{Name: "b", Type: "serialfsm", Proofs: []timing.Proof{
+		{Channel: "meter", Feasible: true},
+		{
+			Channel: "ups", Feasible: true, Utilisation: 0.21, Void: []string{"alarm has no period."},
+			Bounds: []timing.Bound{{Name: "v", Period: time.Second, Deadline: time.Second, Latency: time.Millisecond}},
+		},
+	}}}}
+	var text strings.Builder
+	if err := report.WriteText(&text); err != nil || text.String() != want {
+		t.Errorf("got %v and\n%s\nwant\n%s", err, &text, want)
+	}
+	if !strings.Contains(string(report.SVG()), "alarm has no period.") {
+		t.Error("the picture does not give the reason")
 	}
 }
 
@@ -82,7 +110,7 @@ func TestJSON(t *testing.T) {
 }
 
 func TestJSONHasTheFirstTimelinesAndCountsTheRest(t *testing.T) {
-	const want = `"timeline":{"round_us":8000,"length_us":1000,"marks_us":[0],"spans":[{"lane":"commands","start_us":0.5,"length_us":2,"spare":true}]}`
+	const want = `"timeline":{"round_us":8000,"length_us":1000,"marks_us":[0],"spans":[{"lane":"commands","start_us":0.5,"length_us":2,"spare":true,"missed":false}]}`
 	proof := timing.Proof{Timeline: &timing.Timeline{
 		Length: time.Millisecond, Round: 8 * time.Millisecond, Marks: []time.Duration{0},
 		Spans: []timing.Span{{Lane: "commands", Start: 500, Length: 2000, Spare: true}},

@@ -26,14 +26,16 @@ func (r *Report) WriteText(to io.Writer) error {
 				writeLines(w, "", timeline.Text(c.Timeline))
 			}
 		}
-		writeLines(w, "Void: ", c.Void)
+		writeLines(w, "Not proved: ", c.Void)
 		writeLines(w, "Advice: ", c.Advice)
 		fmt.Fprintln(w)
 	}
 	if drawn > maxDrawn {
 		fmt.Fprintln(w, timelinesLeftOut(drawn))
 	}
-	fmt.Fprintln(w, printable(r.conclusion()))
+	for _, line := range r.conclusion() {
+		fmt.Fprintln(w, printable(line))
+	}
 	return w.Flush()
 }
 
@@ -74,7 +76,7 @@ func writeBounds(w io.Writer, p *timing.Proof) {
 		case !b.Met():
 			verdict = "LATE"
 		case len(p.Void) > 0:
-			verdict = "ok, but void"
+			verdict = "ok, not proved"
 		}
 		fmt.Fprintf(w, format, width, printable(b.Name), milliseconds(b.Period), milliseconds(b.Deadline), milliseconds(b.Latency), milliseconds(b.Jitter), verdict)
 	}
@@ -92,7 +94,7 @@ func milliseconds(d time.Duration) string {
 	return fmt.Sprintf("%d.%03d", us/1000, us%1000)
 }
 
-func (r *Report) conclusion() string {
+func (r *Report) conclusion() []string {
 	var names [No + 1][]string
 	for _, b := range r.Buses {
 		for i := range b.Proofs {
@@ -100,14 +102,21 @@ func (r *Report) conclusion() string {
 			names[verdict] = append(names[verdict], channel{b, &b.Proofs[i]}.path())
 		}
 	}
-	switch r.Verdict() {
-	case No:
-		return "Verdict: NO. The timing of these does not hold: " + few(names[No]) + "."
-	case Void:
-		return "Verdict: void. No deadline is known to be missed, but nothing is proved for: " + few(names[Void]) + "."
-	default:
-		return "Verdict: yes. Every deadline is met."
+	worst := r.Verdict()
+	if worst == Yes {
+		return []string{"Verdict: yes. Every deadline is met."}
 	}
+	var lines []string
+	if len(names[Yes]) > 0 {
+		lines = append(lines, "Proved: "+few(names[Yes])+".")
+	}
+	if len(names[Void]) > 0 {
+		lines = append(lines, "Not proved: "+few(names[Void])+".")
+	}
+	if worst == Void {
+		return append(lines, "Verdict: void. The file is valid and no deadline is known to be missed, but the proof has a gap.")
+	}
+	return append(lines, "Verdict: NO. The timing of these does not hold: "+few(names[No])+".")
 }
 
 func few(names []string) string {
