@@ -33,7 +33,7 @@ func TestUplinksStartWithoutTheirBrokers(t *testing.T) {
 	nats.Stop()
 	gateway := gatewaytest.Gateway(t, uplinksConfig(t, device, `
 		uplinks:
-		- {name: m, url: %q, commands: true}
+		- {name: m, url: %q, commands: true, timeout: 5m}
 		- {name: n, url: %q, format: batch, jetstream: {bucket: latest}}`, mqtt.URL, nats.URL))
 	gateway.AwaitLog(2, "connection refused")
 	device.awaitReads(t, 3)

@@ -13,7 +13,7 @@ import (
 
 func TestRetainedCommandsAreRefusedOnReplayAndLive(t *testing.T) {
 	f := newFixture(t, testenv.Mosquitto(t))
-	f.settings.Commands = true
+	f.settings.Commands, f.settings.Timeout = true, 5*testenv.Patience // a late answer must not pass for silence
 	client := f.subscribe("result/#")
 	client.Retain(st.Prefix+"set/room/valve", "1")
 	f.open()
@@ -66,8 +66,13 @@ func TestClearingARetainedCallDoesNotRunIt(t *testing.T) {
 	st.WantText(t, results[2].Payload, `"ok"`)
 }
 
-// rebuffs are the ways to turn a CONNECT down without an answer.
-var rebuffs = map[string]func(net.Conn){"silence": func(net.Conn) {}, "hang-up": func(client net.Conn) { _ = client.Close() }}
+func hangUp(client net.Conn) { _ = client.Close() }
+
+// rebuffs are the ways to turn a CONNECT down without an answer, and how often the first dial asks.
+var rebuffs = map[string]struct {
+	how  func(net.Conn)
+	asks int
+}{"silence": {func(net.Conn) {}, 1}, "hang-up": {hangUp, 2}}
 
 // rebuffBridges puts a tap before the broker, which turns down so many requests for the bridge level.
 func (f *fixture) rebuffBridges(count int, rebuff func(net.Conn)) *st.Tap {
@@ -80,6 +85,7 @@ func (f *fixture) rebuffBridges(count int, rebuff func(net.Conn)) *st.Tap {
 		return true
 	})
 	f.settings.URL, f.settings.Commands, f.settings.Keepalive = tap.URL, true, 300*time.Millisecond
+	f.settings.Timeout = 10 * time.Second
 	return tap
 }
 
@@ -89,9 +95,9 @@ func TestBrokerThatDoesNotAnswerTheBridgeLevel(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			f := newFixture(t, testenv.Mosquitto(t))
-			tap := f.rebuffBridges(1000, rebuff)
+			tap := f.rebuffBridges(1000, rebuff.how)
 			session, client := f.open(), f.subscribe("result/#")
-			testenv.Eventually(t, "a second request for the level", func() bool { return len(st.Sent[*packets.ConnectPacket](tap)) > 2 })
+			testenv.Eventually(t, "another request for the level", func() bool { return len(st.Sent[*packets.ConnectPacket](tap)) > 2*rebuff.asks })
 			client.Publish(st.Prefix+"set/room/valve", "1")
 			client.AwaitText("#", `"ok"`)
 			st.Deliver(t, session, st.Samples("room/t", 1, 1))
@@ -105,7 +111,7 @@ func TestPassingFaultDoesNotCostTheBridgeLevel(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			f := newFixture(t, testenv.Mosquitto(t))
-			f.rebuffBridges(1, rebuff)
+			f.rebuffBridges(rebuff.asks, rebuff.how)
 			dialer, client := f.dialer(), f.subscribe("result/#")
 			if standard, err := dialer(t.Context()); err == nil { // or it has been displaced already
 				_ = st.AwaitLost(t, standard)
@@ -116,4 +122,14 @@ func TestPassingFaultDoesNotCostTheBridgeLevel(t *testing.T) {
 			st.WantText(t, client.Await("#", 1)[0].Payload, "rejected", "retained")
 		})
 	}
+}
+
+func TestOneLostConnectCostsNoMomentAtTheStandardLevel(t *testing.T) {
+	f := newFixture(t, testenv.Mosquitto(t))
+	f.rebuffBridges(1, hangUp)
+	f.settings.Timeout, f.settings.Keepalive = 5*testenv.Patience, time.Hour
+	client := f.subscribe("result/#")
+	f.open()
+	client.Retain(st.Prefix+"set/room/valve", "1")
+	st.WantText(t, client.Await("#", 1)[0].Payload, "rejected", "retained")
 }

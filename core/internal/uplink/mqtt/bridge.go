@@ -21,18 +21,18 @@ var errBridgeAfterAll = errors.New("connecting again, at the protocol level that
 
 // A bridge is what a client has learned about the bridge level. Its connections use it one at a time.
 type bridge struct {
-	// works is set if the last request for the level was granted.
+	// works is set from when the level is granted until a broker takes only the standard one.
 	works bool
-	// pause is the time before a standard connection asks again. It grows while the answer is no.
+	// pause is the time before a standard connection asks again, or 0 until there has been one.
 	pause time.Duration
 }
 
-// connectAsBridge asks for the bridge level, and otherwise takes the standard one. A
-// broker should refuse a level that it does not know, but some hang up or stay silent.
+// connectAsBridge asks for the bridge level, and otherwise takes the standard one. A broker
+// should refuse a level that it does not know, but some hang up or stay silent, as a fault does.
 func (c *Client) connectAsBridge(ctx context.Context, access *carrier.Access, hello Hello) (*Conn, error) {
-	u, worked := &c.Route.Uplink, c.bridge.works
-	patience := max(u.Timeout/10, time.Second)
-	if worked {
+	u := &c.Route.Uplink
+	patience := max(u.Timeout/5, time.Second)
+	if c.bridge.works {
 		patience = u.Timeout
 	}
 	conn, err := c.connect(ctx, access, hello, levelBridge, patience)
@@ -44,13 +44,23 @@ func (c *Client) connectAsBridge(ctx context.Context, access *carrier.Access, he
 	if !reached || ctx.Err() != nil {
 		return nil, err
 	}
-	if c.bridge.works = false; worked && !answer.ofLevel {
-		return nil, err // more likely a fault than another broker
+	if conn, err = c.connect(ctx, access, hello, levelStandard, u.Timeout); err != nil {
+		return nil, err
 	}
-	if conn, err = c.connect(ctx, access, hello, levelStandard, u.Timeout); err == nil && !answer.ofLevel {
+	// A fault may have ended between the two. That is worth a look at once, unless it takes long and is unlikely.
+	lookNow := c.bridge.pause == 0 && (c.bridge.works || !answer.silent)
+	c.bridge = bridge{pause: max(c.bridge.pause, u.Keepalive/3)}
+	switch {
+	case answer.ofLevel:
+	case lookNow:
+		conn.Disconnect(ctx)
+		conn.Close()
+		access.Connected.Store(false)
+		return c.connectAsBridge(ctx, access, hello)
+	default:
 		conn.Go(func(ctx context.Context) error { return c.askAgain(ctx, access) })
 	}
-	return conn, err
+	return conn, nil
 }
 
 // askAgain runs beside a standard connection, since what seemed a refusal of the bridge
@@ -59,13 +69,12 @@ func (c *Client) askAgain(ctx context.Context, access *carrier.Access) error {
 	const growth, longestPause = 4, time.Hour
 	u := &c.Route.Uplink
 	for {
-		pause := max(c.bridge.pause, u.Keepalive/3)
 		select {
-		case <-time.After(pause):
+		case <-time.After(c.bridge.pause):
 		case <-ctx.Done():
 			return nil
 		}
-		c.bridge.pause = min(growth*pause, longestPause)
+		c.bridge.pause = min(growth*c.bridge.pause, longestPause)
 		// The client id is the same, as access rules may demand. So a broker that
 		// says yes closes the standard connection, which must not cut this short.
 		trialCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
@@ -76,7 +85,7 @@ func (c *Client) askAgain(ctx context.Context, access *carrier.Access) error {
 		if err == nil {
 			trial.Disconnect(ctx)
 			trial.Close()
-			c.bridge.works = true
+			c.bridge = bridge{works: true}
 			return errBridgeAfterAll
 		}
 		if answer, _ := errors.AsType[rebuff](err); answer.ofLevel {

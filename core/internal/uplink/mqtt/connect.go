@@ -56,8 +56,8 @@ func (c *Client) Connect(ctx context.Context, hello Hello) (*Conn, error) {
 // A rebuff is a failure after the broker was reached, so that it may be one of the protocol level.
 type rebuff struct {
 	error
-	// ofLevel is set if the broker has said that it is.
-	ofLevel bool
+	ofLevel bool // the broker has said that it is
+	silent  bool
 }
 
 // connect makes one connection, and gives the broker so much patience for its answer to CONNECT.
@@ -90,7 +90,7 @@ func (c *Client) connect(ctx context.Context, access *carrier.Access, hello Hell
 		_ = conn.socket.Close()
 		token.Wait()
 		conn.Close()
-		return nil, rebuff{cause, errors.Is(token.Error(), packets.ErrorRefusedBadProtocolVersion)}
+		return nil, rebuff{error: cause, ofLevel: errors.Is(token.Error(), packets.ErrorRefusedBadProtocolVersion), silent: errors.Is(err, context.DeadlineExceeded)}
 	}
 	access.Connected.Store(true)
 	conn.since = time.Now()
