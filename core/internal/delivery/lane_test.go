@@ -3,6 +3,7 @@ package delivery
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"math"
@@ -19,6 +20,9 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
+
+// Properties meet the same cases in every run, unless -rapid.seed says otherwise.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 // A bench works one lane by hand, in virtual time.
 type bench struct {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"flag"
 	"slices"
 	"strings"
 	"testing"
@@ -18,6 +19,9 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/carrier"
 	st "github.com/fieldbridge/fieldbridge/core/internal/uplink/sessiontest"
 )
+
+// Properties meet the same cases in every run, unless -rapid.seed says otherwise.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 func newRoute(settings core.Uplink) (*carrier.Route, *st.Gateway) {
 	gateway := new(st.Gateway)
