@@ -51,7 +51,7 @@ func TestTheQuickTestsAgreeWithResponseTimes(t *testing.T) {
 		if p.passesUtilisationTest(tasks) && !feasible {
 			t.Errorf("%+v passes the utilisation test with %v", p, tasks)
 		}
-		if p.Policy == EDF && p.Preemptive && p.passesDemandTest(tasks) != feasible {
+		if passes := p.passesDemandTest(tasks); p.Policy == EDF && passes != feasible && (passes || p.Preemptive) {
 			t.Errorf("the demand test differs for %v", tasks)
 		}
 	})
@@ -208,6 +208,24 @@ func TestProfibusAdviceAndRangeFit(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestWithNoEffortLeftEDFIsBoundedByTheDemandTest(t *testing.T) {
+	var tally tally
+	seeded(t, 1500, func(random *rand.Rand) {
+		p := Processor{EDF, random.IntN(2) == 0}
+		tasks := jittered(random, randomTasks(random, 1+random.IntN(5), 12, 60))
+		if !p.passesDemandTest(tasks) {
+			return
+		}
+		bounds := p.earliestDeadline(new(effort), tasks)
+		for i, task := range tasks {
+			want(t, "bound", bounds[i], task.deadline())
+			bounds[i] += task.Jitter
+		}
+		tally.compare(t, simulateProcessor(p, tasks, sporadic(random, tasks, 1500), ruleOf(EDF)), bounds)
+	})
+	tally.wantTight(t, 1)
 }
 
 func TestWhatCannotBeComputedHasNoBound(t *testing.T) {

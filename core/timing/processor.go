@@ -20,7 +20,7 @@ func (p Processor) Responses(tasks []Task) []time.Duration {
 	case p.Policy == FCFS:
 		responses = firstCome(tasks)
 	case p.Policy == EDF:
-		responses = p.earliestDeadline(tasks)
+		responses = p.earliestDeadline(newEffort(), tasks)
 	case p.Preemptive:
 		responses = unranked(preemptive(sorted), from)
 	default:
@@ -157,14 +157,19 @@ func firstCome(tasks []Task) []time.Duration {
 	return slices.Repeat([]time.Duration{worst}, len(tasks))
 }
 
-func (p Processor) earliestDeadline(tasks []Task) []time.Duration {
-	work := newEffort()
+func (p Processor) earliestDeadline(work *effort, tasks []Task) []time.Duration {
 	busy := work.busyPeriod(tasks)
 	responses := make([]time.Duration, len(tasks))
 	for i, task := range tasks {
 		responses[i] = max(task.Cost, work.worstOffset(tasks, i, busy, func(a time.Duration) time.Duration {
 			return p.finish(work, tasks, i, a)
 		}))
+	}
+	// The demand test is far less work, and its deadlines are bounds too.
+	if slices.Contains(responses, Unbounded) && p.passesDemandTest(tasks) {
+		for i, task := range tasks {
+			responses[i] = min(responses[i], task.deadline())
+		}
 	}
 	return responses
 }

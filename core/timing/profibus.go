@@ -122,12 +122,22 @@ func (n Profibus) Responses() []time.Duration {
 		return slices.Repeat([]time.Duration{cycle}, len(n.streams()))
 	}
 	var responses []time.Duration
-	work := newEffort()
-	for k, m := range n.Masters {
-		queue := tokenQueue{m.Queue, n.unconstrainedCycle(k)}
-		responses = append(responses, queue.responses(work, m.Streams, queue.everyRotation)...)
+	for k := range n.Masters {
+		responses = append(responses, n.unconstrainedResponses(k)...)
 	}
 	return responses
+}
+
+// unconstrainedResponses gives master k its share of the effort, so that its
+// bounds are the same whether or not the others are worked out.
+func (n Profibus) unconstrainedResponses(k int) []time.Duration {
+	all := 0
+	for _, m := range n.Masters {
+		all += len(m.Streams)
+	}
+	m := n.Masters[k]
+	work, queue := effort(maxTerms/max(all, 1)*len(m.Streams)), tokenQueue{m.Queue, n.unconstrainedCycle(k)}
+	return queue.responses(&work, m.Streams, queue.everyRotation)
 }
 
 // drains says that every visit of the token empties the master's queue.
@@ -153,17 +163,33 @@ func (n Profibus) TargetRange() (least, most time.Duration, ok bool) {
 		cycle, n.TargetRotation = n.constrainedCycle()
 		return n.TargetRotation, plus(tightest, n.TargetRotation-cycle), n.drains() && n.feasible()
 	}
-	if n.TargetRotation = 0; !n.feasible() {
-		return 0, 0, false
-	}
-	for tooLong := tightest; tooLong-most > 1; {
-		if n.TargetRotation = most + (tooLong-most)/2; n.feasible() {
-			most = n.TargetRotation
-		} else {
-			tooLong = n.TargetRotation
+	most = tightest
+	for k, m := range n.Masters {
+		holds := func(target time.Duration) bool {
+			n.TargetRotation = target
+			return len(late(m.Streams, n.unconstrainedResponses(k))) == 0
 		}
+		if holds(most) {
+			continue
+		}
+		if !holds(0) {
+			return 0, 0, false
+		}
+		most = greatestBelow(most, holds)
 	}
 	return 0, most, true
+}
+
+// greatestBelow bisects between zero, which holds, and a limit that does not.
+func greatestBelow(limit time.Duration, holds func(time.Duration) bool) (most time.Duration) {
+	for limit-most > 1 {
+		if middle := most + (limit-most)/2; holds(middle) {
+			most = middle
+		} else {
+			limit = middle
+		}
+	}
+	return most
 }
 
 // Prove bounds every high-priority stream.
