@@ -134,13 +134,13 @@ func TestAnalyzeExamples(t *testing.T) {
 	}
 }
 
-// The device here takes 60 ms over each answer, where the file promises 1 ms.
-func TestStatusShowsLatencyBesideItsBound(t *testing.T) {
+// timingDevice returns the address of a CNDEP device that takes 60 ms over each answer.
+func timingDevice(t *testing.T) string {
 	device, err := net.ListenPacket("udp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer device.Close()
+	t.Cleanup(func() { device.Close() })
 	go func() {
 		for request := make([]byte, 64); ; {
 			_, from, err := device.ReadFrom(request)
@@ -151,13 +151,21 @@ func TestStatusShowsLatencyBesideItsBound(t *testing.T) {
 			_, _ = device.WriteTo([]byte{2, request[1], 2, '7', 3}, from)
 		}
 	}()
-	broker := testenv.FreeAddress(t)
-	config := gatewaytest.Config(t, "console: {listen: %q}\nbroker: {mqtt: %q, nats: %q}\n%s", testenv.FreeAddress(t), broker, testenv.FreeAddress(t),
-		timingPlant(device.LocalAddr().String(), "rm", "1ms", "50ms"))
-	bound := timingJSON(t, "check", config, 0).Buses[0].Channels[0].Bounds[0].Latency
+	return device.LocalAddr().String()
+}
+
+// timingGateway runs a plant, and returns its file and the URL of its broker.
+func timingGateway(t *testing.T, plant string) (config, broker string) {
+	address := testenv.FreeAddress(t)
+	config = gatewaytest.Config(t, "broker: {mqtt: %q, nats: %q, commands: true}\n%s", address, testenv.FreeAddress(t), plant)
 	gatewaytest.Gateway(t, config)
-	const topic = "fieldbridge/line/status"
-	client := testenv.Subscribe(t, "mqtt://"+broker, topic)
+	return config, "mqtt://" + address
+}
+
+// The file promises 1 ms, which the device does not keep.
+func TestStatusShowsLatencyBesideItsBound(t *testing.T) {
+	config, _ := timingGateway(t, timingPlant(timingDevice(t), "rm", "1ms", "50ms"))
+	bound := timingJSON(t, "check", config, 0).Buses[0].Channels[0].Bounds[0].Latency
 	var status struct {
 		Buses []struct {
 			Devices []struct {
@@ -169,16 +177,28 @@ func TestStatusShowsLatencyBesideItsBound(t *testing.T) {
 			}
 		}
 	}
-	for n := 1; n <= 6; n++ {
-		if err := json.Unmarshal(client.Await(topic, n)[n-1].Payload, &status); err != nil {
-			t.Fatal(err)
+	testenv.Eventually(t, "a late poll in the status", func() bool {
+		output, _, _ := gatewaytest.Execute(t, "status", "--config", config, "--json")
+		if json.Unmarshal([]byte(output), &status) != nil || len(status.Buses) == 0 {
+			return false
 		}
-		if len(status.Buses) == 0 {
-			continue
-		}
-		if m := status.Buses[0].Devices[0].Metrics; m.Bound == bound && m.Worst >= 60_000 && m.Missed > 0 {
-			return
-		}
+		m := status.Buses[0].Devices[0].Metrics
+		return m.Worst >= 60_000 && m.Missed > 0
+	})
+	if got := status.Buses[0].Devices[0].Metrics.Bound; got != bound {
+		t.Errorf("check gave a bound of %v us, and the status has %v", bound, got)
 	}
-	t.Errorf("check gave a bound of %v us, and the status has %+v", bound, status)
+}
+
+// The two polls need 120 ms of every 100.
+func TestACommandWithoutRoomIsToldWhatToChange(t *testing.T) {
+	_, broker := timingGateway(t, timingPlant(timingDevice(t), "rm", "60ms", "100ms", "100ms")+
+		"    - {name: valve, type: float64, writable: true, set: {command: 129}}\n    timeout: 30s\n")
+	client := testenv.Subscribe(t, broker, "fieldbridge/line/data/d/v1", "fieldbridge/line/result/#")
+	client.AwaitText("fieldbridge/line/data/d/v1", `"good"`)
+	client.Publish("fieldbridge/line/set/d/valve", fmt.Sprintf(`{"value": 1, "expires": %d}`, time.Now().Add(time.Hour).Unix()))
+	result := string(client.Await("fieldbridge/line/result/#", 1)[0].Payload)
+	if !strings.Contains(result, `"rejected"`) || !strings.Contains(result, "change its periods of 100ms to 200ms") {
+		t.Errorf("got %s", result)
+	}
 }

@@ -133,7 +133,7 @@ func (c channel) summary() string {
 	case !c.Feasible:
 		finding = "NO, not feasible"
 	case c.bus.Hard:
-		finding = "NO, not proved, and the bus is hard"
+		finding = "NO, the proof is void and the bus is hard"
 	default:
 		finding = "void, not proved"
 	}
