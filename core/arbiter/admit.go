@@ -7,8 +7,8 @@ import (
 )
 
 // admit takes the next command if there is room. Commands keep their order,
-// except that one which no usual window holds waits aside, and holds up only
-// those for its own target.
+// except that one which is longer than planned and than any usual window waits
+// aside, and holds up only those for its own target.
 func (a *Arbiter) admit(now core.Instant) *core.Command {
 	room := a.instant(a.walker.Due()).Sub(now)
 	a.pace.windows.note(now, room)
@@ -21,14 +21,17 @@ func (a *Arbiter) admit(now core.Instant) *core.Command {
 		if a.goesByPace(w.slot) {
 			need = a.pace.ofCommand(now, w.slot)
 		}
-		switch {
-		case need > room && need <= usual:
+		if need > room && need <= usual {
 			return nil
-		case (need <= room || a.canPutOffPolls(now.Add(need))) && !a.heldUp(i):
+		}
+		fits := need <= room || a.canPutOffPolls(now.Add(need))
+		if fits && !a.heldUp(i) {
 			a.slot = w.slot
 			return a.remove(i)
 		}
-		a.queue[i].passedOver = need > usual
+		if a.queue[i].passedOver = !fits; !fits && a.schedule.plansFor(w.slot) {
+			return nil
+		}
 	}
 	return nil
 }

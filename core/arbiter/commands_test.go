@@ -68,6 +68,17 @@ func TestABusyChannelTakesCommandsAndMissesNoDeadline(t *testing.T) {
 	}
 }
 
+func TestWritesKeepTheirOrderOnABusyChannel(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(43*ms, 100*ms, 100*ms), CommandCost: 40 * ms})
+	r.takes = lasting(38 * ms)
+	r.run(2*time.Second + 90*ms) // too late in the window for the longer one
+	speed, start := r.submit(false, time.Second), &core.Command{Variable: &core.Variable{}, Expires: r.now.Add(time.Second)}
+	r.Submit(r.now, start, 5*ms)
+	if r.run(time.Second); len(r.sent) != 2 || r.sent[0].command != speed {
+		t.Errorf("sent %+v", r.sent)
+	}
+}
+
 // Every channel here fails its proof, and its device takes a steady share of the worst case.
 func TestAFloodCostsAnUnprovedChannelNoDeadline(t *testing.T) {
 	compared, served := 0, 0

@@ -25,7 +25,7 @@ const (
 type waiting struct {
 	command *core.Command
 	slot    time.Duration
-	// passedOver says that a window came, and it was too long for any such.
+	// passedOver says that it was too long for the last window, and for any like it.
 	passedOver bool
 }
 
@@ -94,7 +94,7 @@ func (a *Arbiter) Expire(now core.Instant) {
 
 // noRoom returns the reason for a command that does not fit, with what to change.
 func (a *Arbiter) noRoom(slot time.Duration) string {
-	if slot > a.schedule.slot(a.schedule.channel.CommandCost) { // check keeps no room for it, so its advice may not do
+	if !a.schedule.plansFor(slot) { // the advice of check may then not be enough
 		return reasonNoRoom
 	}
 	return a.advice

@@ -106,6 +106,9 @@ func (s *Schedule) slot(cost time.Duration) time.Duration {
 
 func (s *Schedule) pollSlot(poll int) time.Duration { return s.slot(s.channel.Polls[poll].Cost) }
 
+// plansFor says that the proof looks for room for a command of this length.
+func (s *Schedule) plansFor(slot time.Duration) bool { return slot <= s.slot(s.channel.CommandCost) }
+
 // Proof bounds each polled variable. The transport may append Facts and Advice.
 func (s *Schedule) Proof() timing.Proof {
 	proof := s.table().Proof()
