@@ -27,6 +27,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/endpoint"
+	"github.com/fieldbridge/fieldbridge/core/internal/uplink/mqtt"
 )
 
 // Limits of the embedded broker.
@@ -36,7 +37,9 @@ const (
 	maxConnections = 512
 	maxMemory      = 256 << 20
 	maxDisk        = 1 << 30 // for streams that clients create
-	startTimeout   = time.Minute
+	// maxUnacked is the messages in flight for one subscription at QoS 1. A client has 65,535 for all of its own.
+	maxUnacked   = 128
+	startTimeout = time.Minute
 )
 
 const (
@@ -52,6 +55,10 @@ type Broker struct {
 	options  *server.Options
 	server   *server.Server
 	door     *door // nil if MQTT is off
+
+	// publisher is the gateway's MQTT connection, or nil. Publishing is held to open or to pause it.
+	publishing sync.Mutex
+	publisher  *mqtt.Conn
 
 	// streams is the broker's own client, for looking after the streams.
 	streams     jetstream.JetStream
@@ -87,7 +94,7 @@ func (b *Broker) start() (err error) {
 		if err != nil {
 			return err
 		}
-		b.door = newDoor(listener, secure)
+		b.door = newDoor(listener, secure, b.pause)
 	}
 	if err := b.configure(secure); err != nil {
 		return err
@@ -123,7 +130,10 @@ func (b *Broker) configure(secure *tls.Config) error {
 		MaxPayload: maxPayload, MaxPending: maxPending, MaxConn: maxConnections,
 		JetStream: true, StoreDir: filepath.Join(b.config.StateDir, "broker"), DisableJetStreamBanner: true,
 		JetStreamMaxMemory: maxMemory, JetStreamMaxStore: maxDisk,
-		MQTT: server.MQTTOpts{Host: loopback, Port: server.RANDOM_PORT, ConsumerMemoryStorage: true, AuthTimeout: 10, JSAPITimeout: 30 * time.Second},
+		MQTT: server.MQTTOpts{
+			Host: loopback, Port: server.RANDOM_PORT, ConsumerMemoryStorage: true, MaxAckPending: maxUnacked,
+			AuthTimeout: 10, JSAPITimeout: 30 * time.Second,
+		},
 	}
 	if settings.NATS == off {
 		return nil

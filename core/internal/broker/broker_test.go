@@ -2,11 +2,14 @@ package broker
 
 import (
 	"cmp"
+	"fmt"
 	"io"
 	"io/fs"
 	"net"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -225,4 +228,44 @@ func TestEarlyClientWaitsForTheStreams(t *testing.T) {
 	}()
 	start(t, core.Broker{MQTT: address})
 	st.WantText(t, <-answer, "\x20\x02\x00\x00")
+}
+
+func TestSubscriptionThatMeetsASampleGetsIt(t *testing.T) {
+	const rounds = 100
+	for qos := range 2 {
+		f := start(t, core.Broker{QoS: qos})
+		session, client := f.open(t), testenv.Subscribe(t, f.mqtt, st.Prefix+"data/end")
+		for round := range rounds {
+			path := fmt.Sprint("room/v", round)
+			var subscribing sync.WaitGroup
+			subscribing.Go(func() {
+				time.Sleep(time.Duration(3*round) * time.Microsecond) // to sweep across the sample
+				client.MQTT.Subscribe(st.Prefix+"data/"+path, byte(qos), nil).Wait()
+			})
+			st.Deliver(t, session, st.Samples(path, 1, 1))
+			subscribing.Wait()
+		}
+		st.Deliver(t, session, st.Samples("end", 1, 1))
+		client.Await(st.Prefix+"data/end", 1)
+		for round := range rounds {
+			if got := client.Await(fmt.Sprint(st.Prefix, "data/room/v", round), 1); qos == 0 && len(got) > 1 {
+				t.Errorf("%s came twice", got[0].Topic)
+			}
+		}
+	}
+}
+
+func TestFramerCountsPacketsHoweverTheyAreSplit(t *testing.T) {
+	const subscribe, ping = "\x82\x06\x00\x01\x00\x01a\x00", "\xc0\x00"
+	publish := "\x30\x80\x01" + strings.Repeat(subscribe, 16)
+	stream := []byte(ping + subscribe + publish + subscribe + ping + subscribe[:7])
+	for size := 1; size <= len(stream); size++ {
+		f := framer{kind: 8}
+		for part := range slices.Chunk(stream, size) {
+			f.scan(part)
+		}
+		if f.counted != 2 || !f.scan([]byte{0}) {
+			t.Errorf("in parts of %d bytes: %+v", size, f)
+		}
+	}
 }

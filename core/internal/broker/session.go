@@ -37,7 +37,7 @@ func (b *Broker) Dialer(gateway uplink.Gateway) uplink.Dialer {
 		}
 		s := &session{commands: commands}
 		if err = commands.Serve(ctx, screenRetained(listener.Topics("."))); err == nil {
-			s.Session, err = publisher.Open(ctx, false)
+			s.Session, err = b.openPublisher(ctx, publisher)
 		}
 		if err != nil {
 			commands.Close()
@@ -46,6 +46,16 @@ func (b *Broker) Dialer(gateway uplink.Gateway) uplink.Dialer {
 		s.Bind(commands.Context())
 		return s, nil
 	}
+}
+
+func (b *Broker) openPublisher(ctx context.Context, client *mqtt.Client) (*mqtt.Session, error) {
+	b.publishing.Lock()
+	defer b.publishing.Unlock()
+	s, err := client.Open(ctx, false)
+	if err == nil {
+		b.publisher = s.Conn
+	}
+	return s, err
 }
 
 func (s *session) Close(ctx context.Context) {

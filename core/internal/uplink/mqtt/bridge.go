@@ -85,6 +85,7 @@ func (c *Client) askAgain(ctx context.Context, access *carrier.Access) error {
 		if err == nil {
 			trial.Disconnect(ctx)
 			trial.Close()
+			c.Route.Log.Info().Msg("the broker grants the protocol level that shows retained commands after all, so the uplink moves to it")
 			c.bridge = bridge{works: true}
 			return errBridgeAfterAll
 		}

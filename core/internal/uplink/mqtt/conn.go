@@ -175,6 +175,13 @@ func (c *Conn) CatchUp(ctx context.Context) error {
 	return c.waitWhile(ctx, c.socket.unhandled(), nil)
 }
 
+// Pause holds back all that is published until resume, which must come well within the uplink's
+// timeout. It returns when the broker has read the earlier messages, or ctx or the connection ends.
+func (c *Conn) Pause(ctx context.Context) (resume func()) {
+	_ = c.awaitPing(ctx, c.socket.pause())
+	return c.socket.resume
+}
+
 // watch finds a broker that is gone while there is nothing else to wait for.
 func (c *Conn) watch(ctx context.Context) error { return c.awaitPing(ctx, c.socket.mark()) }
 

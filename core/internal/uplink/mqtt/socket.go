@@ -50,8 +50,11 @@ type socket struct {
 	pending []byte
 	parcels parcels
 	corked  bool
-	pings   uint64
-	pongs   uint64
+	// paused holds back all of pending but its first due bytes.
+	paused bool
+	due    int
+	pings  uint64
+	pongs  uint64
 	// arrived counts the incoming messages, and passed those that their handler is done with.
 	arrived, passed uint64
 	changed         chan struct{} // closed, if not nil, when pending is taken, or pongs or passed grows
@@ -109,6 +112,23 @@ func (s *socket) cork(on bool) {
 	}
 }
 
+// pause lets nothing out after a ping, whose mark it returns, until resume.
+func (s *socket) pause() (mark uint64) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.queue(pingRequest)
+	s.paused, s.due = true, len(s.pending)
+	s.wake()
+	return s.pings
+}
+
+func (s *socket) resume() {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.paused = false
+	s.wake()
+}
+
 // writeOut needs no deadline: a broker that stops reading also stops answering pings.
 func (s *socket) writeOut(ctx context.Context) error {
 	var out []byte
@@ -119,7 +139,11 @@ func (s *socket) writeOut(ctx context.Context) error {
 			return nil
 		}
 		s.mutex.Lock()
-		out, s.pending = s.pending, out[:0]
+		size := len(s.pending)
+		if s.paused {
+			size, s.due = s.due, 0
+		}
+		out, s.pending = s.pending[:size], append(out[:0], s.pending[size:]...)
 		s.announce()
 		s.mutex.Unlock()
 		if len(out) == 0 {
