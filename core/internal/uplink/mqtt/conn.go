@@ -80,7 +80,11 @@ func (f *Flight) Publish(ctx context.Context, topic string, retain bool, payload
 	if len(payload) >= parcelSize {
 		payload = c.socket.deposit(payload)
 	}
-	f.tokens = append(f.tokens, c.paho.Publish(topic, f.qos, retain, payload))
+	token := c.paho.Publish(topic, f.qos, retain, payload)
+	if err := token.Error(); err != nil { // paho has left it out, so no later one may go
+		return c.fail(err)
+	}
+	f.tokens = append(f.tokens, token)
 	return nil
 }
 
