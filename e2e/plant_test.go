@@ -128,6 +128,7 @@ func (c *controller) config(url string) string {
 		    address: ` + c.address + `
 		    transaction_time: 2ms
 		    timeout: 10s
+		    overdue_after: 1m
 		    variables:
 		    - {name: count, command: 1, type: uint32, period: 20ms, stale_after: 1m}
 		    - {name: setpoint, type: uint8, writable: true, set: {command: 129}}

@@ -198,7 +198,7 @@ func TestReload(t *testing.T) {
 	reload("# only a comment" + text)
 	s.gateway.AwaitLog(1, "nothing changed")
 	reload(strings.Replace(text, "period", "perido", 1))
-	s.gateway.AwaitLog(1, "plant.yaml:12", "period")
+	s.gateway.AwaitLog(1, "plant.yaml:13", "period")
 	s.gateway.AwaitLog(1, "reload refused")
 	if s.gateway.Child("uplink") != uplink {
 		t.Error("the uplink process was restarted")
