@@ -3,6 +3,7 @@ package gateway
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -101,7 +102,7 @@ func (g *gateway) vet(config *core.Config) error {
 		for _, proof := range plan.Prove() {
 			if plan.Bus.Hard && !proof.Holds() {
 				return fmt.Errorf("%s: bus %s is hard, and the timing of %s is not proved (see fieldbridge check): %s",
-					plan.Bus.At.Key("hard"), plan.Bus.Name, proof.Channel, strings.Join(append(proof.Void, proof.Advice...), "; "))
+					plan.Bus.At.Key("hard"), plan.Bus.Name, proof.Channel, strings.Join(slices.Concat(proof.Void, proof.Advice), " "))
 			}
 			if !proof.Feasible {
 				g.log.Warn().Str("bus", plan.Bus.Name).Str("channel", proof.Channel).Strs("advice", proof.Advice).
