@@ -1,6 +1,7 @@
 package sparkplug
 
 import (
+	"context"
 	"encoding/json"
 	"io"
 	"net"
@@ -67,7 +68,9 @@ func newFixture(t *testing.T, settings core.Uplink) *fixture {
 		return true
 	})
 	settings.Name, settings.URL, settings.Format = "scada", f.tap.URL, "sparkplug"
-	f.dial = Dialer(carrier.NewRoute(plant(t), &settings, "uplink scada", f, f.Logger()))
+	n := newNode(carrier.NewRoute(plant(t), &settings, "uplink scada", f, f.Logger()))
+	f.dial = n.dial
+	t.Cleanup(func() { n.bdSeqs.awaitSaved(context.Background()) }) // before its folder is removed
 
 	node := exec.CommandContext(t.Context(), testenv.Program(t, "node"), "testdata/decoder/codec.js")
 	node.Stderr = os.Stderr

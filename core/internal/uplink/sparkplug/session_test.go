@@ -286,7 +286,7 @@ func TestQuickConnectionsLeaveTheLastBdSeqOnDisk(t *testing.T) {
 		counter.take()
 	}
 	counter.awaitSaved(t.Context())
-	if got := newBdSeqCounter(folder, "scada").take(); got != 300%256 {
+	if got := newBdSeqCounter(folder, "scada").next; got != 300%256 {
 		t.Errorf("the next process starts at %d", got)
 	}
 }
