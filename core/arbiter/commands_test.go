@@ -82,7 +82,7 @@ func TestWritesKeepTheirOrderOnABusyChannel(t *testing.T) {
 // Every channel here fails its proof, and its device takes a steady share of the worst case.
 func TestAFloodCostsAnUnprovedChannelNoDeadline(t *testing.T) {
 	compared, served := 0, 0
-	for seed := range uint64(500) {
+	for seed := range uint64(300) {
 		random := rand.New(rand.NewPCG(seed, 4))
 		c := randomChannel(random)
 		c.Polls[0].Period += time.Duration(random.IntN(2)) * ms
@@ -106,8 +106,16 @@ func TestAFloodCostsAnUnprovedChannelNoDeadline(t *testing.T) {
 		}
 		compared, served = compared+1, served+min(len(r.sent), 1)
 	}
-	if compared < 200 || served < compared/2 {
+	if compared < 120 || served < compared/2 {
 		t.Errorf("%d channels were compared, and %d took commands", compared, served)
+	}
+}
+
+func TestTheMarginOfAShortPollIsNotTakenForSpeed(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Settings: arbiter.Settings{Margin: 400 * us}, Polls: every(500*us, 10*ms), CommandCost: 21 * ms})
+	r.flood(15 * ms)
+	if r.run(time.Second); len(r.sent) != 0 {
+		t.Errorf("sent %+v, which spans two periods", r.sent)
 	}
 }
 

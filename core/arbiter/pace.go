@@ -20,7 +20,7 @@ type pace struct {
 	load           int64
 	shortest, left time.Duration
 
-	shares   [8]float64 // the share of its slot that each of the last few jobs took
+	shares   [8]float64 // the share of its cost that each of the last few jobs took
 	next     int        // the oldest of those
 	commands peak[float64]
 	windows  peak[time.Duration]
@@ -74,7 +74,7 @@ func (p *pace) noteCommand(now core.Instant, took, slot time.Duration) {
 }
 
 func (p *pace) noteShare(took, slot time.Duration) float64 {
-	share := float64(took) / float64(max(slot, 1))
+	share := float64(took) / float64(max(p.cost(slot), 1))
 	p.shares[p.next], p.next = share, (p.next+1)%len(p.shares)
 	return share
 }
@@ -99,8 +99,11 @@ func (p *pace) atBest(slot time.Duration) time.Duration {
 
 func (p *pace) scaled(slot time.Duration, share float64) time.Duration {
 	const allowance = 1.25
-	return min(slot, p.schedule.slot(time.Duration(min(allowance*share, 1)*float64(slot))))
+	return p.schedule.slot(time.Duration(min(allowance*share, 1) * float64(p.cost(slot))))
 }
+
+// cost takes the margin off a slot, as it would make a short poll look quick.
+func (p *pace) cost(slot time.Duration) time.Duration { return slot - p.schedule.slot(0) }
 
 // A peak is the greatest value noted in the last one to two spans.
 type peak[T cmp.Ordered] struct {

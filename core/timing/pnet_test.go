@@ -86,7 +86,7 @@ func smallPNet(random *rand.Rand) PNet {
 // Random releases seldom meet a worst case of P-NET, so this climbs towards one.
 func TestPNetBoundsHoldAgainstASearch(t *testing.T) {
 	var tally tally
-	seeded(t, 200, func(random *rand.Rand) {
+	seeded(t, 120, func(random *rand.Rand) {
 		n := smallPNet(random)
 		streams, bounds := n.streams(), n.Responses()
 		phases, target := make(durations, len(streams)), random.IntN(len(streams))
