@@ -116,6 +116,27 @@ func TestRetainedCommandsNeverRun(t *testing.T) {
 	}
 }
 
+func TestRetainedCommandsNeverRunInACrowd(t *testing.T) {
+	const clients, each = 8, 500
+	f := start(t, core.Broker{Commands: true})
+	f.open(t)
+	var crowd sync.WaitGroup
+	for i := range clients {
+		client := testenv.Subscribe(t, f.mqtt)
+		crowd.Go(func() {
+			for value := range each {
+				client.MQTT.Publish(fmt.Sprint(st.Prefix, "set/room/v", i/2), 1, true, fmt.Sprint(value)).Wait()
+			}
+		})
+	}
+	crowd.Wait()
+	for _, request := range f.AwaitRequests(t, clients*each) {
+		if request.Refusal == "" {
+			t.Errorf("%s ran with %s", request.Path, request.Payload)
+		}
+	}
+}
+
 func TestCommandsAreOffByDefault(t *testing.T) {
 	f := start(t, core.Broker{MQTT: "off"})
 	f.open(t)

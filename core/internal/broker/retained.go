@@ -1,7 +1,6 @@
 package broker
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -87,30 +86,36 @@ func withoutHeaders(stored *jetstream.RawStreamMsg) []byte {
 }
 
 // screenRetained refuses commands that an MQTT client published with the retain flag.
-// A NATS subscriber never sees the flag, but it can watch the server store the
-// message, which the server finishes before it delivers it.
+// A NATS subscriber never sees the flag, but it can watch the message go to its
+// stream, and the server delivers it only when the stream has answered.
 func screenRetained(topics carrier.Topics) nats.Screen {
 	const mostPending = 4 * maxConnections
-	stored := map[string][]byte{}
+	type message struct{ subject, payload string }
+	stored := map[message]int{} // those yet to be delivered; clients may share a topic
 	screen := nats.Screen{Check: func(m *natsgo.Msg) (drop bool, refusal string) {
 		if subject, ok := strings.CutPrefix(m.Subject, retainedPrefix); ok {
 			if len(stored) >= mostPending { // a client has one at a time, so these were never delivered
 				clear(stored)
 			}
 			if renewal := m.Header.Get(jetstream.ExpectedLastSubjSeqHeader) != ""; !renewal {
-				stored[subject] = m.Data
+				stored[message{subject, string(m.Data)}]++
 			}
 			return true, ""
 		}
-		payload, ok := stored[m.Subject]
-		if !ok || m.Header.Get("Nmqtt-Pub") == "" || !bytes.Equal(payload, m.Data) {
+		key := message{m.Subject, string(m.Data)}
+		if stored[key] == 0 || m.Header.Get("Nmqtt-Pub") == "" {
 			return false, ""
 		}
-		delete(stored, m.Subject)
+		if stored[key]--; stored[key] == 0 {
+			delete(stored, key)
+		}
 		return len(m.Data) == 0, carrier.RefusalRetained // an empty one clears the topic
 	}}
+	// Without its cache, the server serves a filter that starts with a wildcard before the
+	// stream's own. The other way round, the command could overtake the news of its flag.
+	const watched = "*.rmsgs."
 	for _, op := range carrier.Ops {
-		screen.Subjects = append(screen.Subjects, retainedPrefix+topics.Of(op.String()+"/>"))
+		screen.Subjects = append(screen.Subjects, watched+topics.Of(op.String()+"/>"))
 	}
 	return screen
 }
