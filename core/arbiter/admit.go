@@ -12,6 +12,7 @@ import (
 func (a *Arbiter) admit(now core.Instant) *core.Command {
 	room := a.instant(a.walker.Due()).Sub(now)
 	a.pace.windows.note(now, room)
+	a.putOff = false
 	if a.held != "" {
 		return nil
 	}
@@ -26,7 +27,7 @@ func (a *Arbiter) admit(now core.Instant) *core.Command {
 		}
 		fits := need <= room || a.canPutOffPolls(now.Add(need))
 		if fits && !a.heldUp(i) {
-			a.slot = w.slot
+			a.slot, a.putOff = w.slot, need > room
 			return a.remove(i)
 		}
 		if a.queue[i].passedOver = !fits; !fits && a.schedule.plansFor(w.slot) {

@@ -32,6 +32,7 @@ type Arbiter struct {
 
 	// tooLate is the earliest end of a command that is known to cost a poll its deadline, in this window.
 	tooLate core.Instant
+	putOff  bool // a command has outlasted the last window
 
 	open, polling bool
 	opened        core.Instant
@@ -56,6 +57,9 @@ func (a *Arbiter) Next(now core.Instant) (Job, bool) {
 	if ok {
 		a.open, a.polling, a.opened = true, true, now
 		a.turn, a.tooLate = turn, core.Never
+		if a.putOff { // twice running would add up, until the least jitter cost a deadline
+			a.tooLate = now
+		}
 		return Job{Poll: turn.Poll}, true
 	}
 	if command := a.admit(now); command != nil {

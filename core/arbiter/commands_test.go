@@ -68,6 +68,16 @@ func TestABusyChannelTakesCommandsAndMissesNoDeadline(t *testing.T) {
 	}
 }
 
+func TestDelaysByCommandsDoNotAddUp(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(43*ms, 100*ms, 100*ms), CommandCost: 36 * ms})
+	r.takes = lasting(36 * ms)
+	r.flood(10 * ms)
+	r.run(10 * time.Second)
+	if worst := r.metric("worst_latency_us"); worst != 80_000 || len(r.sent) < 45 {
+		t.Errorf("a worst latency of %d us beside %d commands, want 8ms more than the polls' 72", worst, len(r.sent))
+	}
+}
+
 func TestWritesKeepTheirOrderOnABusyChannel(t *testing.T) {
 	r := newRig(t, arbiter.Channel{Polls: every(43*ms, 100*ms, 100*ms), CommandCost: 40 * ms})
 	r.takes = lasting(38 * ms)
