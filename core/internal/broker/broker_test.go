@@ -290,3 +290,17 @@ func TestFramerCountsPacketsHoweverTheyAreSplit(t *testing.T) {
 		}
 	}
 }
+
+func FuzzFramer(f *testing.F) {
+	f.Add([]byte("\x82\x00\x30\xff\xff\xff\xff\x82\x00"))
+	f.Fuzz(func(t *testing.T, stream []byte) {
+		whole, split := framer{kind: 8}, framer{kind: 8}
+		whole.scan(stream)
+		for part := range slices.Chunk(stream, 1) {
+			split.scan(part)
+		}
+		if whole != split || whole.left < 0 {
+			t.Errorf("%+v at once, and %+v byte by byte", whole, split)
+		}
+	})
+}
