@@ -179,5 +179,5 @@ func measureNATS(r *run) {
 	bare := r.bareFlow(broker, ".", fastWindow, func(subject string, payload []byte) {
 		_ = client.Publish(subject, payload) // what fails is not counted
 	})
-	r.compareFlows("nats.go", bare, r.gatewayFlow(broker, "json", fastWindow))
+	r.compareFlows("nats.go", bare, r.gatewayFlow(broker, "json", min(max(int64(bare.rate/10), slowWindow), fastWindow)))
 }
