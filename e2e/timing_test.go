@@ -148,7 +148,11 @@ func timingDevice(t *testing.T) string {
 				return
 			}
 			time.Sleep(60 * time.Millisecond)
-			_, _ = device.WriteTo([]byte{2, request[1], 2, '7', 3}, from)
+			answer := []byte{2, request[1], 2, '7', 3}
+			if request[2] == 129 {
+				answer = []byte{2, request[1], 0, 3}
+			}
+			_, _ = device.WriteTo(answer, from)
 		}
 	}()
 	return device.LocalAddr().String()
@@ -191,14 +195,17 @@ func TestStatusShowsLatencyBesideItsBound(t *testing.T) {
 }
 
 // The two polls need 120 ms of every 100.
-func TestACommandWithoutRoomIsToldWhatToChange(t *testing.T) {
+func TestOnAnOverloadedChannelACommandIsForcedInOrToldWhatToChange(t *testing.T) {
 	_, broker := timingGateway(t, timingPlant(timingDevice(t), "rm", "60ms", "100ms", "100ms")+
-		"    - {name: valve, type: float64, writable: true, set: {command: 129}}\n    timeout: 30s\n")
+		"    - {name: valve, type: float64, writable: true, set: {command: 129}}\n    timeout: 30s\n    overdue_after: 1m\n")
 	client := testenv.Subscribe(t, broker, "fieldbridge/line/data/d/v1", "fieldbridge/line/result/#")
 	client.AwaitText("fieldbridge/line/data/d/v1", `"good"`)
 	client.Publish("fieldbridge/line/set/d/valve", fmt.Sprintf(`{"value": 1, "expires": %d}`, time.Now().Add(time.Hour).Unix()))
-	result := string(client.Await("fieldbridge/line/result/#", 1)[0].Payload)
-	if !strings.Contains(result, `"rejected"`) || !strings.Contains(result, "change its periods of 100ms to 200ms") {
-		t.Errorf("got %s", result)
+	if result := string(client.Await("fieldbridge/line/result/#", 1)[0].Payload); !strings.Contains(result, `"ok"`) {
+		t.Errorf("a lone command got %s", result)
 	}
+	for range 40 {
+		client.Publish("fieldbridge/line/set/d/valve", "2")
+	}
+	client.AwaitText("fieldbridge/line/result/#", "change its periods of 100ms to 200ms")
 }

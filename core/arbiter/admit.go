@@ -12,7 +12,7 @@ import (
 func (a *Arbiter) admit(now core.Instant) *core.Command {
 	room := a.instant(a.walker.Due()).Sub(now)
 	a.pace.windows.note(now, room)
-	a.putOff = false
+	a.putOff, a.lastWindow = false, now
 	if a.held != "" {
 		return nil
 	}
@@ -53,17 +53,29 @@ func (a *Arbiter) canPutOffPolls(end core.Instant) bool {
 	return end < a.tooLate
 }
 
-// hopeless says that a command would not fit even if every poll took the least that it ever has.
+// hopeless says that a command would not fit between the polls of a proved
+// table, even if each took the least that it ever has.
 func (a *Arbiter) hopeless(slot time.Duration) bool {
-	switch {
-	case slot <= a.sure:
-		return false
-	case a.proved:
-		return slot > a.pace.left
-	default:
-		// The longest gap has the fastest polls at the start of one period and the end of the next.
-		return a.pace.load >= fullLoad || a.pace.atBest(slot) > 2*a.pace.left
+	return a.proved && slot > max(a.sure, a.pace.left)
+}
+
+const (
+	// patience is how long commands wait, with none served, before one is forced in.
+	patience = 500 * time.Millisecond
+	// More than so many waiting commands are a flood.
+	fewCommands = 16
+	// restPerForced leaves the polls nine tenths of the time.
+	restPerForced = 9
+)
+
+// force takes a command that has waited in vain for room, though a poll will be
+// late for it. A channel that fails its proof must still let a valve be closed.
+func (a *Arbiter) force(now core.Instant) *core.Command {
+	if a.proved || a.held != "" || len(a.queue) == 0 || len(a.queue) > fewCommands || now < a.forceAt {
+		return nil
 	}
+	a.slot, a.putOff = a.queue[0].slot, true
+	return a.remove(0)
 }
 
 func (a *Arbiter) heldUp(i int) bool {

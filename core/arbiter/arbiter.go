@@ -33,8 +33,12 @@ type Arbiter struct {
 	// tooLate is the earliest end of a command that is known to cost a poll its deadline, in this window.
 	tooLate core.Instant
 	putOff  bool // a command has outlasted the last window
+	// lastWindow is when no poll was last waiting.
+	lastWindow core.Instant
+	// forceAt is when a command may next be forced in.
+	forceAt core.Instant
 
-	open, polling bool
+	open, polling bool // polling stays set until the next call of Next
 	opened        core.Instant
 	slot          time.Duration // of the open command
 	turn          timing.Turn   // of the open poll
@@ -49,6 +53,13 @@ func (a *Arbiter) Next(now core.Instant) (Job, bool) {
 	}
 	if !a.started {
 		a.started, a.origin = true, now
+	}
+	if a.polling { // right after a poll, a command delays the next one least
+		a.polling = false
+		if command := a.force(now); command != nil {
+			a.open, a.opened = true, now
+			return Job{Command: command}, true
+		}
 	}
 	turn, ok := a.walker.Next(now.Sub(a.origin))
 	if missed := a.walker.Missed(); missed > 0 {
@@ -87,8 +98,9 @@ func (a *Arbiter) Done(now core.Instant) {
 		}
 	} else {
 		a.pace.noteCommand(now, now.Sub(a.opened), a.slot)
+		a.forceAt = now.Add(max(patience, restPerForced*min(now.Sub(a.opened), a.slot)))
 	}
-	a.open, a.polling, a.due = false, false, now
+	a.open, a.due = false, now
 }
 
 // Due returns when Next has something to do. That time may have passed, so a

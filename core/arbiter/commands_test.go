@@ -149,31 +149,77 @@ func TestAFloodMovesNoPollWhileCommandsFitBetweenThem(t *testing.T) {
 	}
 }
 
-func TestACommandThatCanNeverFitIsToldAtOnceWhatToChange(t *testing.T) {
-	for _, test := range []struct {
-		periods       []time.Duration
-		longest, cost time.Duration
-		want          string
-	}{
-		{[]time.Duration{100 * ms, 100 * ms, 100 * ms}, 40 * ms, 40 * ms, "change its periods of 100ms to 200ms;"},
-		{[]time.Duration{100 * ms, 100 * ms, 150 * ms, time.Hour}, 40 * ms, 40 * ms, "change its periods of 100ms to "},
-		{[]time.Duration{50 * ms}, 40 * ms, 40 * ms, "change its periods of 50ms to 100ms;"},
-		{[]time.Duration{100 * ms, 100 * ms}, 0, 43 * ms, "lengthen its shortest periods"}, // a refresh
-	} {
-		r := newRig(t, arbiter.Channel{Polls: every(43*ms, test.periods...), CommandCost: test.longest})
-		r.takes = lasting(38 * ms)
-		submit := func() *core.Command {
-			c := &core.Command{Urgent: true, Expires: r.now.Add(time.Minute)}
-			r.Submit(r.now, c, test.cost)
-			return c
+// roomless are channels whose polls, at 38 ms each, leave no room for a command.
+var roomless = [][]time.Duration{{50 * ms}, {100 * ms, 100 * ms, 100 * ms}, {100 * ms, 100 * ms, 150 * ms, time.Hour}}
+
+func roomlessRig(t *testing.T, periods []time.Duration) *rig {
+	r := newRig(t, arbiter.Channel{Polls: every(43*ms, periods...), CommandCost: 40 * ms})
+	r.takes = lasting(38 * ms)
+	r.run(time.Second)
+	return r
+}
+
+func TestAFewCommandsGetThroughAChannelWithoutRoom(t *testing.T) {
+	for _, periods := range roomless {
+		r := roomlessRig(t, periods)
+		var commands []*core.Command
+		for range 16 {
+			commands = append(commands, r.submit(false, time.Minute))
 		}
-		early := submit()
-		r.run(time.Second)
-		for _, c := range []*core.Command{early, submit()} {
-			if reason := r.rejected[c]; !strings.Contains(reason, test.want) || len(reason) > core.MaxReason {
-				t.Errorf("%v: got %q, want %q", test.periods, reason, test.want)
+		if r.run(10 * time.Second); len(r.sent) != len(commands) {
+			t.Fatalf("%v: sent %d, and rejected %v", periods, len(r.sent), r.rejected)
+		}
+		if waited := r.sent[0].start - time.Second; waited < 500*ms || waited > 600*ms {
+			t.Errorf("%v: the first waited %v", periods, waited)
+		}
+		for i, e := range r.sent {
+			if e.command != commands[i] || i > 0 && e.start-r.sent[i-1].end < 500*ms {
+				t.Errorf("%v: command %d of %+v is out of turn", periods, i, r.sent)
 			}
 		}
+		r.wantNoBurst()
+	}
+}
+
+func TestForcedCommandsTakeATenthOfTheTime(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(200*ms, 100*ms), CommandCost: 200 * ms})
+	r.submit(false, time.Minute)
+	r.submit(false, time.Minute)
+	if r.run(5 * time.Second); len(r.sent) != 2 || r.sent[1].start-r.sent[0].start != 2*time.Second {
+		t.Errorf("sent %+v", r.sent)
+	}
+}
+
+func TestAFloodMovesNoPollOfAChannelWithoutRoom(t *testing.T) {
+	for _, periods := range roomless {
+		quiet, flooded := roomlessRig(t, periods), roomlessRig(t, periods)
+		flooded.flood(20 * ms)
+		quiet.run(10 * time.Second)
+		flooded.run(10 * time.Second)
+		if len(flooded.sent) != 0 || !slices.Equal(flooded.polls[0], quiet.polls[0]) {
+			t.Errorf("%v: %d commands were sent, and the polls moved", periods, len(flooded.sent))
+		}
+	}
+}
+
+func TestACommandThatExpiresForLackOfRoomIsToldWhatToChange(t *testing.T) {
+	for i, want := range []string{"of 50ms to 100ms;", "of 100ms to 200ms;", "of 100ms to "} {
+		r := roomlessRig(t, roomless[i])
+		c := r.submit(true, 300*ms)
+		r.run(time.Second)
+		if reason := r.rejected[c]; !strings.Contains(reason, "change its periods "+want) || len(reason) > core.MaxReason {
+			t.Errorf("%v: got %q, want %q", roomless[i], reason, want)
+		}
+	}
+}
+
+func TestARefreshThatCanNeverFitAProvedChannelIsToldAtOnce(t *testing.T) {
+	r := newRig(t, arbiter.Channel{Polls: every(43*ms, 100*ms, 100*ms)})
+	r.takes = lasting(38 * ms)
+	r.run(time.Second)
+	c := &core.Command{Op: core.Refresh, Expires: r.now.Add(time.Minute)}
+	if r.Submit(r.now, c, 43*ms); !strings.Contains(r.rejected[c], "lengthen its shortest periods") {
+		t.Errorf("got %q", r.rejected[c])
 	}
 }
 

@@ -15,9 +15,7 @@ type pace struct {
 	schedule *Schedule
 	polls    []pollTimes
 
-	// If each poll takes its best time: the load in parts of fullLoad, and what
-	// is left of the shortest period by the polls that have it.
-	load           int64
+	// left is what the polls that have the shortest period leave of it, if each takes its best time.
 	shortest, left time.Duration
 
 	shares   [8]float64 // the share of its cost that each of the last few jobs took
@@ -25,8 +23,6 @@ type pace struct {
 	commands peak[float64]
 	windows  peak[time.Duration]
 }
-
-const fullLoad = 1 << 30
 
 // pollTimes are zero until they have been measured.
 type pollTimes struct{ last, previous, best time.Duration }
@@ -52,19 +48,10 @@ func (p *pace) notePoll(poll int, took time.Duration) {
 	t.last, t.previous = took, t.last
 	// One time alone may be a stall. Time beyond the slot is a fault of the device, and no reason to blame the periods.
 	if best := min(t.last, t.previous, slot); t.best == 0 || best < t.best {
-		p.count(poll, -1)
+		if p.schedule.channel.Polls[poll].Period == p.shortest {
+			p.left += t.best - best
+		}
 		t.best = best
-		p.count(poll, +1)
-	}
-}
-
-// count adds a poll to the sums, or takes it out.
-func (p *pace) count(poll int, sign int64) {
-	period := p.schedule.channel.Polls[poll].Period
-	best := min(p.polls[poll].best, period)
-	p.load += sign * int64(fullLoad*float64(best)/float64(period))
-	if period == p.shortest {
-		p.left -= time.Duration(sign * int64(best))
 	}
 }
 
@@ -89,16 +76,8 @@ func (p *pace) ofPoll(poll int) time.Duration {
 
 // ofCommand returns the time to expect for a command.
 func (p *pace) ofCommand(now core.Instant, slot time.Duration) time.Duration {
-	return p.scaled(slot, max(slices.Max(p.shares[:]), p.commands.value(now)))
-}
-
-// atBest is the least that ofCommand can be hoped to return.
-func (p *pace) atBest(slot time.Duration) time.Duration {
-	return p.scaled(slot, slices.Min(p.shares[:]))
-}
-
-func (p *pace) scaled(slot time.Duration, share float64) time.Duration {
 	const allowance = 1.25
+	share := max(slices.Max(p.shares[:]), p.commands.value(now))
 	return p.schedule.slot(time.Duration(min(allowance*share, 1) * float64(p.cost(slot))))
 }
 

@@ -30,7 +30,7 @@ type waiting struct {
 }
 
 // Submit queues a command that takes at most cost, or rejects it at once if the
-// queue is full or the polls leave no room for it.
+// queue is full or a proved table leaves no room for it.
 func (a *Arbiter) Submit(now core.Instant, c *core.Command, cost time.Duration) {
 	if now > c.Expires {
 		a.reject(c, reasonExpired)
@@ -45,6 +45,9 @@ func (a *Arbiter) Submit(now core.Instant, c *core.Command, cost time.Duration) 
 	if len(a.queue) >= maxWaiting || !c.Urgent && len(a.queue) >= maxWaiting-urgentPlaces {
 		a.crowdOut(c, reasonFull)
 		return
+	}
+	if len(a.queue) == 0 {
+		a.forceAt = max(a.forceAt, now.Add(patience))
 	}
 	place := len(a.queue)
 	for place > 0 && precedes(c, a.queue[place-1].command) {
@@ -84,7 +87,7 @@ func (a *Arbiter) Expire(now core.Instant) {
 			i++
 		case a.held != "":
 			a.reject(a.remove(i), a.held)
-		case w.passedOver:
+		case w.passedOver, a.goesByPace(w.slot) && now.Sub(a.lastWindow) > patience:
 			a.crowdOut(a.remove(i), a.noRoom(w.slot))
 		default:
 			a.crowdOut(a.remove(i), reasonNoTurn)

@@ -8,7 +8,8 @@
 //
 // A schedule that fails its proof goes by the times that transactions really
 // take. A command that fits in none of its windows may put polls off within
-// their periods. If that is not enough, it is rejected with what to change.
+// their periods. If that is not enough, it gets a turn at a poll's expense, unless
+// it is part of a flood.
 //
 // A transport makes a [Schedule] when it plans a bus, and starts an [Arbiter]
 // from it for each driver. The arbiter does no I/O, reads no clock and never allocates.
