@@ -128,8 +128,9 @@ func (b *Broker) configure(secure *tls.Config) error {
 		ServerName: "fieldbridge", NoSigs: true, DontListen: settings.NATS == off,
 		Username: settings.User, Password: b.password, TLSConfig: secure, AuthTimeout: 10, TLSTimeout: 10,
 		MaxPayload: maxPayload, MaxPending: maxPending, MaxConn: maxConnections,
-		NoSublistCache: true, // for screenRetained
-		JetStream:      true, StoreDir: filepath.Join(b.config.StateDir, "broker"), DisableJetStreamBanner: true,
+		MaxClosedClients: 1,    // it would keep 10,000, for a monitor that is not served
+		NoSublistCache:   true, // for screenRetained
+		JetStream:        true, StoreDir: filepath.Join(b.config.StateDir, "broker"), DisableJetStreamBanner: true,
 		JetStreamMaxMemory: maxMemory, JetStreamMaxStore: maxDisk,
 		MQTT: server.MQTTOpts{
 			Host: loopback, Port: server.RANDOM_PORT, ConsumerMemoryStorage: true, MaxAckPending: maxUnacked,
