@@ -13,7 +13,7 @@ const (
 	// With one sample to a message, these bound one Send and all that are unconfirmed.
 	plainGroup, plainWindow = 256, 1024
 	// Plain NATS is confirmed by pings, and so fast that plainWindow would last it a millisecond.
-	natsGroup, natsWindow = 1024, 16 << 10
+	natsGroup, natsWindow = 1024, 64 << 10
 	// batchWindow is the most full batches that are unconfirmed.
 	batchWindow = 8
 	// leastWindow is where a connection starts, so that even a very slow one gets something confirmed.
