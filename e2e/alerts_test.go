@@ -75,7 +75,7 @@ func TestEveryMetricAndLabelValueInTheAlertsExists(t *testing.T) {
 }
 
 func TestTroubleshootingCoversEveryAlert(t *testing.T) {
-	page := projectText(t, "docs/troubleshooting.md")
+	page := projectText(t, "docs/operate/troubleshooting.md")
 	for _, alert := range regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(projectText(t, alertsFile), -1) {
 		if !strings.Contains(page, "`"+alert[1]+"`") {
 			t.Errorf("%s is not explained", alert[1])

@@ -17,7 +17,7 @@ import (
 // brokersDenied ends the topic that every broker of the suite denies.
 const brokersDenied = "/data/room/secret"
 
-// A brokerCase is one broker of the suite, and what docs/brokers.md says of it.
+// A brokerCase is one broker of the suite, and what docs/publish/brokers.md says of it.
 type brokerCase struct {
 	name string
 	// start returns the broker's URL.

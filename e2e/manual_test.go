@@ -66,7 +66,7 @@ func TestEveryWholeConfigurationInTheManualHolds(t *testing.T) {
 			found++
 			t.Run(name, func(t *testing.T) {
 				exampleCheck(t, text)
-				if (name == "README.md" || name == "docs/guide.md") && exampleIsSelfContained(text) {
+				if (name == "README.md" || name == "docs/start/guide.md") && exampleIsSelfContained(text) {
 					exampleRun(t, text)
 				}
 			})
@@ -78,7 +78,8 @@ func TestEveryWholeConfigurationInTheManualHolds(t *testing.T) {
 }
 
 func TestTheArchitectureNamesFilesThatExist(t *testing.T) {
-	files := regexp.MustCompile("`([a-z/_]+\\.go)`").FindAllStringSubmatch(projectText(t, "docs/architecture.md"), -1)
+	page := projectText(t, "docs/develop/architecture.md")
+	files := regexp.MustCompile("`([a-z/_]+\\.go)`").FindAllStringSubmatch(page, -1)
 	for _, file := range files {
 		if _, err := os.Stat(filepath.Join(gatewaytest.Root(), file[1])); err != nil {
 			t.Error(err)

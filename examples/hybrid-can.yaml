@@ -9,7 +9,7 @@
 #   mosquitto_sub -v -t 'fieldbridge/filler/data/#'
 #   mosquitto_pub -t fieldbridge/filler/set/pump/speed_setpoint -m 900
 #
-# docs/can-schedule.md explains each setting.
+# docs/connect/can/can-schedule.md explains each setting.
 name: filler
 broker: {commands: true}
 

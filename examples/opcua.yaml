@@ -3,7 +3,7 @@
 #   fieldbridge sim examples/opcua.yaml &
 #   fieldbridge run examples/opcua.yaml
 #
-# For a real PLC, set its url, delete the line with security, and follow docs/opcua.md to trust its certificate.
+# For a real PLC, set its url, delete the line with security, and follow docs/connect/opcua.md to trust its certificate.
 name: pressline
 broker: {commands: true}
 buses:

@@ -19,7 +19,7 @@
 // The package follows Eduardo Tovar's thesis, "Supporting Real-Time Communications
 // with Standard Factory-Floor Networks" (Porto, 1999), whose equation numbers the
 // comments use. Where a formula there can promise less delay than occurs, the
-// package uses a corrected one; docs/timing.md lists them.
+// package uses a corrected one; docs/operate/timing.md lists them.
 //
 //   - [Processor]: tasks under fixed priorities or EDF (chapter 2)
 //   - [CANBus]: CAN, by Davis, Burns, Bril and Lukkien (2007)

@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=/usr/share/fieldbridge/docs/fieldbridge.schema.json
 #
 # As installed, this plays a recording to the embedded broker, and touches no device.
-# /usr/share/fieldbridge/docs/guide.md leads from here to your own. After an edit:
+# /usr/share/fieldbridge/docs/start/guide.md leads from here to your own. After an edit:
 #
 #   fieldbridge check /etc/fieldbridge/fieldbridge.yaml
 #   systemctl reload fieldbridge

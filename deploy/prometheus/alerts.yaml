@@ -1,4 +1,4 @@
-# Alerts for a gateway's /metrics. docs/troubleshooting.md says what to do about each.
+# Alerts for a gateway's /metrics. docs/operate/troubleshooting.md says what to do about each.
 # After a change: promtool test rules alerts_test.yaml
 groups:
   - name: fieldbridge gateway

@@ -5,7 +5,7 @@
 // A row is a function that makes one run: it starts brokers, devices and the
 // gateway as the tests do, and records figures. The report gives each figure's
 // median and range over the runs, and its verdict. The exit status is 1 if a
-// target was missed or a run failed. docs/performance.md describes the methods.
+// target was missed or a run failed. docs/operate/performance.md describes the methods.
 package main
 
 import (

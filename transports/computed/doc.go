@@ -10,5 +10,5 @@
 // reduces many values to one. An alarm applies delays and a latch to a bool.
 //
 // All of this is a state machine, the calculator, which is given readings and their times and has no
-// clock of its own. docs/computed.md describes the settings.
+// clock of its own. docs/use/computed.md describes the settings.
 package computed

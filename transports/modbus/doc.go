@@ -12,5 +12,5 @@
 //   - An RTU reply does not say which request it answers. After a timeout, a reply is therefore
 //     used only once it cannot be the late one.
 //
-// The file docs/modbus.md is the user's manual.
+// The file docs/connect/modbus.md is the user's manual.
 package modbus

@@ -9,5 +9,5 @@
 // the clock keeps arriving. After any break the values turn stale, and the session and its subscriptions
 // are made anew.
 //
-// docs/opcua.md describes the settings.
+// docs/connect/opcua.md describes the settings.
 package opcua

@@ -10,5 +10,5 @@
 // unanswered, it resynchronizes: it trusts no answer until the device has spoken and then been quiet.
 //
 // The protocol is a state machine, the session, which is given bytes and the time. The source
-// connects it to a port. docs/text.md describes the settings.
+// connects it to a port. docs/connect/text.md describes the settings.
 package text

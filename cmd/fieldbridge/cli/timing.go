@@ -103,7 +103,7 @@ type analyzeCommand struct {
 
 func (*analyzeCommand) Help() string {
 	return `NETWORK is a YAML file whose type is can, worldfip, pnet, profibus or tasks.
-docs/timing.md lists the keys, and examples/networks has a file of each type.
+docs/operate/timing.md lists the keys, and examples/networks has a file of each type.
 The exit status is 1 if a deadline can be missed, and 2 for a bad file.
 
 Example:

@@ -35,7 +35,7 @@ func corpus(t *testing.T, pattern string) []string {
 	t.Helper()
 	folder := os.Getenv("FIELDBRIDGE_CORPUS")
 	if folder == "" {
-		t.Skip("FIELDBRIDGE_CORPUS names no folder; see docs/dbc.md")
+		t.Skip("FIELDBRIDGE_CORPUS names no folder; see docs/connect/can/dbc.md")
 	}
 	files, _ := filepath.Glob(filepath.Join(folder, pattern))
 	if len(files) == 0 {

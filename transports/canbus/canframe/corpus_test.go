@@ -14,7 +14,7 @@ import (
 func TestCorpusRecordings(t *testing.T) {
 	folder := os.Getenv("FIELDBRIDGE_CORPUS")
 	if folder == "" {
-		t.Skip("FIELDBRIDGE_CORPUS names no folder; see docs/can-recordings.md")
+		t.Skip("FIELDBRIDGE_CORPUS names no folder; see docs/connect/can/can-recordings.md")
 	}
 	references, _ := filepath.Glob(filepath.Join(folder, "recordings", "*.candump"))
 	if len(references) == 0 {

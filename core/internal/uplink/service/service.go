@@ -4,7 +4,7 @@
 // messages. Each [Service] lists those rules as data. The check of a configuration takes its defaults and warnings
 // from that data, and the sessions take the few rules that no setting expresses.
 //
-// The figures come from each service's documentation, and docs/services.md names the pages.
+// The figures come from each service's documentation, and docs/publish/services.md names the pages.
 package service
 
 import "time"
