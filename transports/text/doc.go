@@ -11,4 +11,27 @@
 //
 // The protocol is a state machine, the session, which is given bytes and the time. The source
 // connects it to a port. docs/connect/text.md describes the settings.
+//
+// # Rarer rules
+//
+//   - CR and LF around a line are dropped, and empty lines are skipped. A line that is not UTF-8 is read as Latin-1.
+//   - The checksums sum8 and xor8 cover the whole line.
+//   - A shared request is sent at the shortest period of its variables.
+//   - If a line matches both an awaited answer and an unasked variable, the pattern with more literal
+//     characters gets it. On a tie the line is discarded, with a warning.
+//   - A line that matches nothing leaves the request open until its timeout. If the device has sent other
+//     such lines in the last minute, the line is not taken for the answer. A command then ends as
+//     "timeout", and not as "failed".
+//   - If a template's format rounds a value, the reason in the command's result has the line that was sent.
+//   - Echoes are recognized in any letter case. Without the echo setting, every copy of a sent line is
+//     discarded. With echo: false, none is. With echo: true, only the first is.
+//   - To end a resynchronization, the device must be quiet for longer than it took to answer: at least
+//     timeout, and at most late_limit. While a request or a setup line is unanswered, it must be quiet for late_limit.
+//   - A tty is locked, and is opened anew if another program changes its settings.
+//
+// # The simulator
+//
+// The simulator makes each line from the patterns that read it, and tries several ways to write a value.
+// If the pattern accepts none of them, the line has filler such as 0 in place of the value.
+// The fault "noise" alters single characters only if the device has a checksum.
 package text
