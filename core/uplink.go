@@ -39,6 +39,7 @@ type Uplink struct {
 	Batch    Batch  `key:"batch" help:"The bounds of one message with format batch or sparkplug."`
 	Spool    Spool  `key:"spool" help:"Store and forward."`
 
+	Compression string `key:"compression" default:"none" oneof:"none gzip zstd" help:"Compresses each message of format batch."`
 	MQTTVersion string `key:"mqtt_version" default:"auto" oneof:"auto 5 3.1.1" help:"The version of MQTT. With auto it is 5, or 3.1.1 if the broker lacks that."`
 	Service     string `key:"service" oneof:"aws event-grid iot-hub thingsboard" help:"A hosted service, whose limits, topics and login then apply."`
 	Topic       string `key:"topic" help:"The data topic, made from {root}, {gateway}, {device}, {variable} and {path}."`

@@ -64,6 +64,7 @@ func (u *Uplink) check(problems *Problems) []endpoint.Node {
 		{u.Token != "" && u.TokenFile != "", "token_file", "give token or token_file, not both"},
 		{!plainText(u.ClientID), "client_id", "client_id is at most 256 bytes of printable text"},
 		{u.Topic != "" && !u.hasDataTopics(), "topic", "topic applies only with format json or value"},
+		{u.compresses() && u.Format != "batch", "compression", "compression applies only with format: batch"},
 		{u.Sparkplug != nil && u.Format != "sparkplug", "sparkplug", "sparkplug applies only with format: sparkplug"},
 	})
 	u.checkProxy(problems)
@@ -85,6 +86,8 @@ func (u *Uplink) check(problems *Problems) []endpoint.Node {
 	u.checkService(nodes[0], problems)
 	return nodes
 }
+
+func (u *Uplink) compresses() bool { return u.Compression != "" && u.Compression != "none" }
 
 func (u *Uplink) checkProxy(problems *Problems) {
 	switch word := strings.ToLower(u.Proxy); word {

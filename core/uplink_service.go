@@ -91,6 +91,8 @@ func (u *Uplink) checkService(node endpoint.Node, problems *Problems) {
 	checkSettings(u.At, problems, []settingRule{
 		{s.FixedTopics && u.Topic != "", "topic", s.Title + " takes only its own topics"},
 		{s.FixedTopics && *u.Retain, "retain", s.Title + " retains no messages"},
+		{s.FixedTopics && u.compresses() && u.Format == "batch", "compression",
+			s.Title + " needs plain JSON; leave out compression"},
 		{hub && u.Format != "batch" && u.Format != "json", "format", s.Title + " takes format batch or json"},
 		{hub && u.MQTTVersion == "5", "mqtt_version", s.Title + " speaks MQTT 3.1.1"},
 		{hub && strings.ContainsAny(u.ClientID, "/+# "), "client_id",

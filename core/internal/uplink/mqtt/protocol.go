@@ -58,6 +58,7 @@ type outgoing struct {
 	alias       uint16
 	aliasOnly   bool
 	correlation []byte
+	contentType string
 }
 
 // A subscription is what a set of filters is for, which decides their options.

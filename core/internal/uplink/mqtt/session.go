@@ -17,6 +17,7 @@ type Session struct {
 	up            *session.Uplink
 	topics        session.Topics
 	encoder       *session.Encoder
+	batchType     string // the MQTT 5 content type of a batch, or "" for none
 	retain        bool
 	takesCommands bool
 	announcer     *session.Announcer
@@ -50,6 +51,9 @@ func (c *Client) Open(ctx context.Context, takeCommands bool) (_ *Session, err e
 	s := &Session{
 		up: up, topics: up.Topics("/"), retain: u.Retain == nil || *u.Retain,
 		takesCommands: takeCommands, catalogTried: make(chan struct{}),
+	}
+	if u.Compression != "" {
+		s.batchType = "application/" + u.Compression
 	}
 	s.markCatalogTried = sync.OnceFunc(func() { close(s.catalogTried) })
 	s.Conn, err = c.Connect(ctx, ConnectOptions{
@@ -107,6 +111,7 @@ func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Rec
 		message := outgoing{topic: topic, payload: payload}
 		if single == nil {
 			batchEnds = append(batchEnds, s.encoder.Batched())
+			message.contentType = s.batchType
 			return messages.publish(ctx, &message)
 		}
 		message.indivisible, message.retain = true, s.retain && !single.History

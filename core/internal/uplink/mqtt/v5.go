@@ -128,8 +128,8 @@ func (v *version5) publish(message *outgoing) reply {
 	packet := &packets.Publish{
 		Topic: message.topic, Payload: message.payload, QoS: message.qos, Retain: message.retain,
 	}
-	if message.alias != 0 || message.correlation != nil {
-		packet.Properties = &packets.Properties{CorrelationData: message.correlation}
+	if message.alias != 0 || message.correlation != nil || message.contentType != "" {
+		packet.Properties = &packets.Properties{CorrelationData: message.correlation, ContentType: message.contentType}
 	}
 	if message.alias != 0 {
 		packet.Properties.TopicAlias = new(message.alias)

@@ -63,7 +63,7 @@ func (s *stream) publish(p *pendingSend, m *message) error {
 		p.refused = m.refuse(p.refused, "no stream takes the subject "+m.subject, false)
 		return nil
 	}
-	msg := m.forClient()
+	msg := m.forStream(s.conn.up.Settings.Compression)
 	if m.isKey && s.forbiddenKeys.holdBack(m.subject, keyValue{msg.Data, p.number}) {
 		return nil
 	}

@@ -40,21 +40,28 @@ func (e envelope) refuse(refused []uplink.Refusal, reason string, temporary bool
 	return refused
 }
 
-func (m *message) forClient() *natsgo.Msg {
+// encodingHeader names the compression of a batch.
+const encodingHeader = "Content-Encoding"
+
+// forStream returns a copy that the client may keep. The compression is that of the uplink's batches, or "".
+func (m *message) forStream(compression string) *natsgo.Msg {
 	msg := &natsgo.Msg{Subject: m.subject, Data: bytes.Clone(m.payload)}
 	if m.id != "" {
 		msg.Header = natsgo.Header{jetstream.MsgIDHeader: {m.id}}
+		if compression != "" { // only a key has no id, and keys are not compressed
+			msg.Header.Set(encodingHeader, compression)
+		}
 	}
 	return msg
 }
 
 // messageID is the same whenever the same message is sent, by any process.
-func messageID(subject string, payload []byte, single *sample.Sample) string {
+func messageID(subject string, batchJSON []byte, single *sample.Sample) string {
 	content := append(append(make([]byte, 0, 256), subject...), ' ')
 	if single != nil {
 		content = strconv.AppendUint(append(append(content, single.Boot...), ' '), single.Seq, 10)
 	} else {
-		content = append(content, payload...)
+		content = append(content, batchJSON...)
 	}
 	sum := sha256.Sum256(content)
 	return hex.EncodeToString(sum[:16])

@@ -21,7 +21,8 @@ type serverSession struct {
 	encoder   *session.Encoder
 	announcer *session.Announcer
 	sweeper   *retained.Sweeper
-	stream    *stream // nil without JetStream
+	stream    *stream       // nil without JetStream
+	header    natsgo.Header // of each message without JetStream, or nil
 
 	// ready is the messages of one Send, and payloads their memory.
 	ready    []message
@@ -54,13 +55,17 @@ func Dialer(up *session.Uplink) uplink.Dialer {
 
 func (s *serverSession) start(ctx context.Context) (err error) {
 	defer s.Bind(ctx)()
-	s.encoder = s.up.NewEncoder(s.topics, s.limit)
+	limit := s.limit
 	if s.up.Settings.JetStream != nil {
 		s.stream, err = openStream(s.Conn)
 		if err != nil {
 			return err
 		}
-		s.encoder = s.up.NewEncoder(s.topics, s.stream.limit)
+		limit = s.stream.limit
+	}
+	s.encoder = s.up.NewEncoder(s.topics, limit)
+	if compression := s.up.Settings.Compression; compression != "" && s.client.HeadersSupported() {
+		s.header = natsgo.Header{encodingHeader: {compression}}
 	}
 	if err := s.watchForDuplicates(); err != nil {
 		return err
@@ -132,7 +137,7 @@ func (s *serverSession) compose(samples []sample.Sample) []message {
 			encoded = s.encoder.Batched()
 		}
 		if m := s.add(subject, payload, first, encoded); s.stream != nil {
-			m.id = messageID(subject, payload, single)
+			m.id = messageID(subject, s.encoder.BatchJSON(), single)
 		}
 		return nil
 	})
@@ -157,7 +162,7 @@ func (s *serverSession) sendPlain(messages []message) (uplink.Receipt, error) {
 	*envelopes = (*envelopes)[:0]
 	s.count(s.payloads)
 	for i := range messages {
-		if err := s.client.Publish(messages[i].subject, messages[i].payload); err != nil {
+		if err := s.publishPlain(&messages[i]); err != nil {
 			return uplink.Receipt{}, s.fail(err)
 		}
 		*envelopes = append(*envelopes, messages[i].envelope)
@@ -176,6 +181,13 @@ func (s *serverSession) sendPlain(messages []message) (uplink.Receipt, error) {
 		return refused, nil
 	}
 	return uplink.Receipt{Wait: wait, Messages: len(messages)}, nil
+}
+
+func (s *serverSession) publishPlain(m *message) error {
+	if s.header == nil {
+		return s.client.Publish(m.subject, m.payload)
+	}
+	return s.client.PublishMsg(&natsgo.Msg{Subject: m.subject, Header: s.header, Data: m.payload})
 }
 
 // interruptIfStuck drops the connection if ctx ends and release is not called soon after. A Send that finishes in

@@ -14,6 +14,8 @@ type Emit func(topic string, payload []byte, single *sample.Sample) error
 
 // An Encoder turns samples into the messages of format json, value or batch.
 // It appends each payload to the arena, a buffer of the caller's, so that no payload needs copying.
+//
+// Every limit on the size of a batch counts its JSON before compression.
 type Encoder struct {
 	up         *Uplink
 	topics     Topics
@@ -23,12 +25,18 @@ type Encoder struct {
 	batchTopic string
 	dataTopics map[string]string // by path
 	writer     sample.Writer
+	compress   compressor // nil without compression
+	batchJSON  []byte     // see BatchJSON
 }
 
 // NewEncoder returns an encoder whose payloads have at most limit bytes.
 func (up *Uplink) NewEncoder(topics Topics, limit int) *Encoder {
+	compress := newCompressor(up.Settings.Compression)
+	if compress != nil {
+		limit -= compressionRoom(limit)
+	}
 	return &Encoder{
-		up: up, topics: topics, limit: limit, splitLimit: limit,
+		up: up, topics: topics, limit: limit, splitLimit: limit, compress: compress,
 		batchTopic: topics.Of("batch"), dataTopics: map[string]string{},
 	}
 }
@@ -39,6 +47,9 @@ func (e *Encoder) SplitAt(limit int) { e.splitLimit = min(e.limit, limit) }
 
 // Batched returns, while a batch is emitted, how many of the samples are in it and in the batches before it.
 func (e *Encoder) Batched() int { return e.batched }
+
+// BatchJSON returns, while a batch is emitted, its payload before compression.
+func (e *Encoder) BatchJSON() []byte { return e.batchJSON }
 
 // Encode calls emit for each message, in order, until it fails.
 func (e *Encoder) Encode(arena *[]byte, samples []sample.Sample, emit Emit) error {
@@ -118,7 +129,13 @@ func (e *Encoder) encodeBatches(arena *[]byte, samples []sample.Sample, emit Emi
 	}
 	for all := len(samples); len(samples) > 0; {
 		start := len(*arena)
-		*arena, samples = e.appendBatch(*arena, samples)
+		if e.compress == nil {
+			*arena, samples = e.appendBatch(*arena, samples)
+			e.batchJSON = (*arena)[start:]
+		} else {
+			e.batchJSON, samples = e.appendBatch(e.batchJSON[:0], samples)
+			*arena = e.compress(*arena, e.batchJSON)
+		}
 		e.batched = all - len(samples)
 		if err := emit(topic, (*arena)[start:], nil); err != nil {
 			return err

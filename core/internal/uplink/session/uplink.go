@@ -33,7 +33,7 @@ import (
 type Uplink struct {
 	// Root, GatewayName and StateDir are the gateway's settings, and Boot is the id of this run.
 	Root, GatewayName, StateDir, Boot string
-	// Settings is a copy of the uplink's settings with every default filled in.
+	// Settings is a copy of the uplink's settings with every default filled in. Its Compression is "" for none.
 	Settings core.Uplink
 	// Service has the rules of the uplink's hosted service. It is zero for any other broker.
 	Service service.Service
@@ -69,6 +69,9 @@ func NewUplink(config *core.Config, u *core.Uplink, origin string, gateway uplin
 	up.Settings.StatusInterval = cmp.Or(u.StatusInterval, 5*time.Second)
 	up.Settings.Batch.MaxSamples = cmp.Or(u.Batch.MaxSamples, 1000)
 	up.Settings.Batch.MaxSize = cmp.Or(u.Batch.MaxSize, 128<<10)
+	if u.Compression == "none" {
+		up.Settings.Compression = ""
+	}
 	up.Service, up.Template = service.Named(u.Service), TemplateOf(u, config.Root, config.Name)
 	up.connects = rate.NewLimiter(rate.Every(up.Service.ConnectInterval), 1)
 	up.subscriptions = rate.NewLimiter(rate.Every(up.Service.SubscribeInterval), 1)
