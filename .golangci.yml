@@ -112,6 +112,11 @@ linters:
             - github.com/fieldbridge/fieldbridge/transports/text
             - github.com/fieldbridge/fieldbridge/transports/internal
           deny: *other-transports
+        baselines:
+          files: ["$all", "!${config-path}/e2e/bench/**"]
+          deny:
+            - pkg: github.com/simonvetter/modbus
+              desc: this library is a baseline of the benchmark, and no part of the product
         bus-side:
           files:
             - "${config-path}/core/internal/field/**"

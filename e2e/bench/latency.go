@@ -32,11 +32,11 @@ func (r *run) newLatencyPath(name string, broker *testenv.Broker) *latencyPath {
 	c := &latencyPath{
 		canBus: r.newCANBus(name, traffic{devices: 1, messages: 1, signals: 1, bits: 32}), elapsed: histogram{},
 	}
-	r.subscribe(broker, c.topic(), func(payload []byte) {
+	r.subscribe(broker, c.topic(), func(m paho.Message) {
 		now := core.Now()
 		c.mutex.Lock()
 		defer c.mutex.Unlock()
-		if value, ok := numberAfter(payload, `"value":`); ok && value < len(c.sentAt) {
+		if value, ok := numberAfter(m.Payload(), `"value":`); ok && value < len(c.sentAt) {
 			c.elapsed[now.Sub(c.sentAt[value]).Microseconds()]++
 		}
 	})
@@ -138,8 +138,8 @@ func (r *run) connect(broker *testenv.Broker) paho.Client {
 	return client
 }
 
-func (r *run) subscribe(broker *testenv.Broker, topic string, take func(payload []byte)) {
-	token := r.connect(broker).Subscribe(topic, 0, func(_ paho.Client, m paho.Message) { take(m.Payload()) })
+func (r *run) subscribe(broker *testenv.Broker, topic string, take func(paho.Message)) {
+	token := r.connect(broker).Subscribe(topic, 0, func(_ paho.Client, m paho.Message) { take(m) })
 	token.Wait()
 	r.must(token.Error())
 }

@@ -1,45 +1,11 @@
 package main
 
 import (
-	"bytes"
 	"fmt"
-	"sync/atomic"
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
-
-// A seqChecker is a subscriber to batches that follows each variable's seq.
-type seqChecker struct {
-	// good counts the good samples, each once, and holes those that seq shows to be missing.
-	good, holes atomic.Int64
-}
-
-func (r *run) newSeqChecker(broker *testenv.Broker) *seqChecker {
-	a, last := &seqChecker{}, map[string]*int{}
-	r.subscribe(broker, "fieldbridge/bench/batch", func(payload []byte) {
-		for sample := range bytes.SplitSeq(payload, []byte(`{"name":"`)) {
-			seq, ok := numberAfter(sample, `q":`)
-			if !ok {
-				continue // the batch's head
-			}
-			name, rest, _ := bytes.Cut(sample, []byte(`"`))
-			previous := last[string(name)]
-			if previous == nil {
-				previous = new(int)
-				last[string(name)] = previous
-			}
-			if seq > *previous {
-				a.holes.Add(int64(seq - *previous - 1))
-				*previous = seq
-				if bytes.Contains(rest, []byte(`good"`)) {
-					a.good.Add(1)
-				}
-			}
-		}
-	})
-	return a
-}
 
 func measureSaturation(r *run) {
 	broker := testenv.Mosquitto(r)
@@ -58,11 +24,8 @@ func measureSaturation(r *run) {
 	for _, b := range buses {
 		sent += int64(b.sent * b.signals)
 	}
-	for giveUp := time.Now().Add(10 * time.Second); received.good.Load() < sent && time.Now().Before(giveUp); {
-		r.sleep(10 * time.Millisecond)
-	}
 	r.record("signals sent", float64(sent), "")
-	r.record("of those, missing at the subscriber", float64(sent-received.good.Load()), "").none()
+	r.record("of those, missing at the subscriber", r.missing(received, sent), "").none()
 	r.record("holes in `seq`", float64(received.holes.Load()), "").none()
 	r.record("CPU", used.cpu, "% of a core")
 }
@@ -76,7 +39,7 @@ type cost struct {
 // costOf measures a gateway that publishes every variable twice a second, in batches. Frames are evenly
 // spaced, which costs the gateway the most wake-ups.
 func (r *run) costOf(devices, variables int) cost {
-	if r.length < time.Second { // a smoke test
+	if r.isSmokeTest() {
 		variables = 8 * devices
 	}
 	t := traffic{devices: devices, messages: variables / devices / 8, signals: 8, bits: 8, period: 500 * time.Millisecond}

@@ -39,6 +39,8 @@ var rows = []row{
 	{"mqtt", 5, 3 * time.Second, measureMQTT},
 	{"nats", 7, 3 * time.Second, measureNATS},
 	{"saturation", 3, time.Minute, measureSaturation},
+	{"modbus", 3, 20 * time.Second, measureModbus},
+	{"small", 3, 10 * time.Second, measureSmall},
 	{"footprint", 3, 20 * time.Second, measureFootprint},
 	{"decode", 5, time.Second, measureDecode},
 	{"payload", 3, 4 * time.Second, measurePayload},

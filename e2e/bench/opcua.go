@@ -35,8 +35,8 @@ func measureOPCUA(r *run) {
 
 	stop, before := r.startCyclictest(cyclictest), g.lateness(nil)
 	began, values := time.Now(), g.opcuaMetric("values_received")
-	source := g.usageOf(r.length/2, g.Child("source"))
-	all := g.usageOf(r.length/2, g.PID(), g.Child("field"), g.Child("source"), g.Child("uplink"))
+	all := g.usage(r.length)
+	source := all.role("source")
 	rate := (g.opcuaMetric("values_received") - values) / time.Since(began).Seconds()
 	ours, floor := g.lateness(before), stop().withSkipped()
 

@@ -52,6 +52,13 @@ func (r *results) record(name string, value float64, unit string) *figure {
 	return r.figures[i]
 }
 
+// compare records a figure of the gateway, the same of a baseline, and their ratio, which it returns.
+func (r *results) compare(name, baseline string, ours, theirs float64, unit string) *figure {
+	r.record(name+", gateway", ours, unit)
+	r.record(name+", "+baseline, theirs, unit)
+	return r.record(name+", gateway over "+baseline, ours/theirs, "×")
+}
+
 func (f *figure) median() float64 {
 	sorted := slices.Sorted(slices.Values(f.values))
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2

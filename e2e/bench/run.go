@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -37,6 +39,24 @@ func (r *run) sleep(d time.Duration) {
 	}
 }
 
+// isSmokeTest reports whether the run is too short to measure anything, so that a small plant will do.
+func (r *run) isSmokeTest() bool { return r.length < time.Second }
+
+// command runs a tool in the module's folder.
+func (r *run) command(name string, arguments ...string) {
+	cmd := exec.CommandContext(r.Context(), name, arguments...)
+	cmd.Dir = gatewaytest.Root()
+	if output, err := cmd.CombinedOutput(); err != nil {
+		r.Fatalf("%s: %v: %s", cmd, err, output)
+	}
+}
+
+// rateOf returns a function that says by how much a second the count has risen since now.
+func rateOf(count *atomic.Int64) func() float64 {
+	began, before := time.Now(), count.Load()
+	return func() float64 { return float64(count.Load()-before) / time.Since(began).Seconds() }
+}
+
 // warmUp waits while the uplink's send window grows, buffers fill and heaps settle.
 func (r *run) warmUp() { r.sleep(r.length / 4) }
 
@@ -52,9 +72,14 @@ type gateway struct {
 // uplink and buses leave out has its default, so the spool and the console are on.
 func (r *run) startGateway(uplink, buses string) *gateway {
 	config := gatewaytest.Config(r, "name: bench\nuplinks: [{name: up, %s}]\nbuses:\n%s", uplink, buses)
-	gatewaytest.Binary(r) // building is no part of starting
+	// PSS divides a file's pages among all that map it, so no simulator or other gateway may run from the same file.
+	binary := filepath.Join(filepath.Dir(config), "fieldbridge")
+	original, err := filepath.Abs(gatewaytest.Binary(r))
+	r.must(err)
+	r.command("cp", original, binary)
 	began := time.Now()
-	g := &gateway{Process: gatewaytest.Gateway(r, config), run: r}
+	g := &gateway{Process: gatewaytest.StartCommand(r, exec.Command(binary, "run", config)), run: r}
+	g.AwaitLog(1, `"message":"running"`)
 	g.startup = time.Since(began)
 	testenv.Eventually(r, "the uplink to connect", func() bool {
 		url, _ := os.ReadFile(filepath.Join(filepath.Dir(config), "state", api.URLFile))
