@@ -3,6 +3,11 @@
 // Modbus has no way to list its units, so the scan asks each possible unit in turn to read one entry. Any
 // reply, even an exception, shows that the unit exists. The scan sends only the four reading functions.
 // It prints a configuration with a device for each unit, and the registers as comments.
+//
+// On an RTU line the scan listens for two timeouts before it sends, in order to hear another master.
+// A late reply counts for the unit that sent it, which then gets more time. An RTU reply that could belong
+// to two requests is dropped, and the request is repeated. Some converters give the same exception for
+// every absent unit, so the units that answer differently are listed beside the one that stands for all.
 package modbusscan
 
 import (
