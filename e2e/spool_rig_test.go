@@ -223,7 +223,7 @@ func (a *spoolAudit) wantAll(name string, m *spoolMill) {
 	a.tb.Logf("%s: %d samples, %d repeats", name, a.samples, a.repeats)
 }
 
-// spoolEnd returns the number after a folder's newest sample, read as docs/publish/spool.md describes.
+// spoolEnd returns the number after a folder's newest sample, read as core/internal/spool/doc.go describes.
 func spoolEnd(folder string) (end int) {
 	paths, _ := filepath.Glob(filepath.Join(folder, "*.v1.spool"))
 	if len(paths) == 0 {

@@ -6,6 +6,31 @@
 // keeps a record of what the devices gave and took, what the subscribers received, and when
 // each part was disturbed on purpose. The audit judges only that record.
 //
+// No device gives a value twice, and no two commands carry the same value, so every sample and write can be
+// traced. The faults are listed in faults_test.go. The audit demands the following:
+//
+//   - No silent loss. Each uplink gets every seq in order, all that the other uplink got, and every CAN frame
+//     that was sent to a healthy bus. It may lack as many samples as the status or the log reported lost, and
+//     those of the last second before a kill -9 of everything.
+//   - No wrong good value. The device gave the value for that variable, within 0.6 s of the sample's time, and
+//     after the previous value. Time in which the device was faulty or the field process was suspended does not
+//     count. On serial and SPI, neither does a restart of the bus.
+//   - No old good value. A value turns stale within 0.6 s of stale_after, and no good value stays retained after
+//     a stop. Time in which the uplink process was down does not count.
+//   - No write reaches a device after a newer write, twice for one id, or over 0.3 s after its expiry. The same
+//     value may be resent where docs/use/commands.md allows that.
+//   - True results. An ok write reached the device, and a rejected write did not. Each result comes within 2 s,
+//     but may be late or lost if the command's bus or broker was disturbed.
+//   - No bus is disturbed from upstream. No poll or cyclic frame is 0.6 s late, no sample is stale, and no
+//     fallback is written. A fault or reload of that bus or of the field process excuses these for up to 5 s more.
+//
+// Mosquitto keeps what it has acknowledged only in memory, so the test lets the subscriber catch up before it kills
+// Mosquitto. The serial noise flips one bit at a time, so it never makes the errors that the check byte misses.
+//
+// A failure prints the broken rule, the faults around that moment, and the name of a file with every event and
+// log line. The seed does not fix how the faults fall against the polls. Before a long run,
+// "echo 2000000 > /proc/self/timerslack_ns" spares Go's runtime many wake-ups.
+//
 // These variables of the environment change a run:
 //
 //	CHAOS_FAULTS    how many faults in all; by default, each kind once

@@ -28,6 +28,7 @@ func init() { _ = flag.Set("rapid.seed", "1") }
 // TestTheRulesForWrites sends writes through the real dispatcher, bus host and arbiter, while
 // the device stalls, the disk fails, processes die and the configuration is reloaded. It checks
 // the rules of docs/use/commands.md on everything that leaves for the device.
+// For a longer search, add -rapid.checks 2000.
 func TestTheRulesForWrites(t *testing.T) {
 	configs, folder := rigConfigs(t), t.TempDir()
 	seen := map[string]int{}

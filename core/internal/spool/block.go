@@ -16,7 +16,7 @@ import (
 //	0       4         8      12      16      24       32
 //	| magic | CRC-32C | size | count | first | queued | body |
 //
-// The checksum covers all that follows it. docs/publish/spool.md describes the body.
+// The checksum covers all that follows it. The package comment describes the body.
 const (
 	magic      = "FBS\x01" // the last byte is the format's version
 	headerSize = 32

@@ -1,12 +1,3 @@
-// Package spool keeps the samples that wait for one broker in a folder.
-//
-// Samples have consecutive numbers. Those of this process count from 0, so the
-// ones that an earlier process left behind are negative. They are appended to
-// segments, which are files that are never rewritten and are removed whole: once
-// delivered, or oldest first when the cap or the disk has no more room.
-//
-// A Spool holds no file open and a few words for each segment, however long the
-// outage is. It is not safe for concurrent use.
 package spool
 
 import (
