@@ -19,6 +19,7 @@ const (
 // On MQTT 3.1.1 the retainedFilter depends on the broker replaying a retained DCMD, and some brokers replay
 // nothing to a filter with a wildcard. A wildcard cannot be kept beside these, since a broker may deliver
 // a write once for each filter that matches it.
+// So a write to a device that the node never had does not arrive, and gets no result.
 type deviceFilters struct {
 	mutex    sync.Mutex
 	followed *metricTable    // the table whose devices have their filters
