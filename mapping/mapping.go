@@ -1,5 +1,3 @@
-// Package mapping turns a user's files into a checked gateway: the YAML
-// configuration, and the tag lists and DBC files that it names.
 package mapping
 
 import (

@@ -31,11 +31,18 @@ type vector struct {
 }
 
 // corpus returns the third-party files that match pattern. They are not ours to ship.
+//
+// The folder that FIELDBRIDGE_CORPUS names holds candump logs under logs/, and dbc/<source>/<name>.dbc.
+// Beside each DBC file are <name>.counts.json, with "messages" and "signals", and <name>.expect.jsonl,
+// with one vector on each line. The files come from opendbc and cantools, and the values from cantools 43.0.0.
+//
+// canmatrix 0.9.5 agrees on every value that both programs give. It alone gives values for bits past the end
+// of a frame, and for signals that it puts in the wrong message when an id lacks the extended flag.
 func corpus(t *testing.T, pattern string) []string {
 	t.Helper()
 	folder := os.Getenv("FIELDBRIDGE_CORPUS")
 	if folder == "" {
-		t.Skip("FIELDBRIDGE_CORPUS names no folder; see docs/connect/can/dbc.md")
+		t.Skip("FIELDBRIDGE_CORPUS names no folder; the comment on corpus describes it")
 	}
 	files, _ := filepath.Glob(filepath.Join(folder, pattern))
 	if len(files) == 0 {

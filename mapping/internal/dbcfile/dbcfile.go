@@ -1,16 +1,3 @@
-// Package dbcfile reads DBC files as people have them.
-//
-// A DBC file lists the messages of a CAN bus (BO_ statements) and the signals in each (SG_).
-// Later statements add comments, names of values and attributes to them.
-//
-// The reader keeps whatever is unambiguous, and never guesses at a value. A comment, attribute or
-// value table that cannot be read is left out, and so is a signal whose bits are in doubt. A message
-// is skipped only if its own id or length is in doubt. Each such loss is a warning with its line.
-//
-// The grammar is einride's, whose parser stops at the first fault and can lose
-// the line after a statement that it does not know. So the file is first cut into
-// statements, and each one is cleaned and parsed alone. Attributes and extended
-// multiplexing, which that parser refuses or drops, are read beside it.
 package dbcfile
 
 import (

@@ -11,10 +11,12 @@ import (
 )
 
 // TestCorpusRecordings compares third-party recordings with what python-can reads from them.
+// The folder that FIELDBRIDGE_CORPUS names holds each recording as recordings/NAME, and its reference
+// log as recordings/NAME.candump. The reference for SavvyCAN's CSV is not python-can's, which cannot read it.
 func TestCorpusRecordings(t *testing.T) {
 	folder := os.Getenv("FIELDBRIDGE_CORPUS")
 	if folder == "" {
-		t.Skip("FIELDBRIDGE_CORPUS names no folder; see docs/connect/can/can-recordings.md")
+		t.Skip("FIELDBRIDGE_CORPUS names no folder; the comment on this test describes it")
 	}
 	references, _ := filepath.Glob(filepath.Join(folder, "recordings", "*.candump"))
 	if len(references) == 0 {

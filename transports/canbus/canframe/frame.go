@@ -1,14 +1,3 @@
-// Package canframe holds CAN frames, and reads them from sockets, text and recordings.
-//
-// A [Frame] has an [ID] of 11 or 29 bits, and up to 8 data bytes, or 64 with CAN FD. The ID
-// says what the data means, and is also the frame's priority: the lowest wins the bus.
-//
-// [Frame.Marshal] and [Frame.Unmarshal] convert to and from the structures that a SocketCAN
-// socket carries. [Frame.String] and [Frame.UnmarshalText] use the text of the can-utils
-// programs, such as 181#0102.
-//
-// A recording is a file of frames with their times. Each vendor's tools write a format of
-// their own. A [LogReader] recognises the usual ones, and gives the same [Record] for all.
 package canframe
 
 import (

@@ -3,6 +3,9 @@
 // The CRC of the frame itself protects it only on the wire. Drives, battery systems and vehicle
 // controllers therefore often want a checksum of their own in the data, beside a rolling
 // counter, and ignore a frame in which either is wrong.
+//
+// With S the sum of the data bytes and of the id's four bytes, j1939_tsc1 is (S + (S >> 3) + (S >> 6 & 3)) & 7,
+// and j1939_xbr is (S + (S >> 4)) & 15. A checksum of several bytes is sent in its signal's byte order.
 package checksum
 
 import "github.com/fieldbridge/fieldbridge/transports/canbus/canframe"

@@ -5,6 +5,11 @@
 // the frames, passes whole messages on to be decoded, and sends the flow control frame without which
 // a device does not go on after the first part. It does that only if the gateway has asked the
 // device something, since the flow control for another tester's request is that tester's to send.
+//
+// OBD-II's flow control goes to 0x7E0 for 0x7E8 and so on, or to 0x18DAxxyy with its two addresses exchanged.
+// A request to all devices counts as asking each of them. The padding after a message is never read, and open
+// transfers are dropped when frames are known to be lost. The timing proof counts all the frames of the longest
+// message that the settings describe, and their flow control.
 package isotp
 
 import (

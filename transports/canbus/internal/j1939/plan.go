@@ -1,14 +1,3 @@
-// Package j1939 is the part of J1939 and NMEA 2000 that takes more than decoding one frame.
-//
-// On these buses each node has an address, and a frame's id names a parameter group, its sender, and
-// for some groups its destination. Package model matches frames to messages by group. This package adds:
-//
-//   - groups that take several frames, which package multiframe joins;
-//   - the gateway's own address, which it must claim before it uses it;
-//   - requests for the groups that nodes do not send by themselves;
-//   - the list of a node's active faults, from the group DM1.
-//
-// [Protocol] plans these for one bus, and gives the state machines of the gateway and of the simulator.
 package j1939
 
 import (

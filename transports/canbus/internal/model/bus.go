@@ -6,6 +6,18 @@
 // has a core.Variable unless it is left out. [NewBus] builds all this and reports the
 // user's mistakes. After that the model never changes, so any goroutine may read it.
 // The model also yields the timing proof, and the meaning of a frame for the frame view.
+//
+// Two likely mistakes in variables that are placed by hand get a warning. One is that two variables read the same
+// bits, unless one is a flag or a field inside a variable that takes a whole word. The other is that a value ends
+// past byte 8, which makes an FD frame, although the settings give no fd, length or data_bitrate.
+//
+// The proof counts a skipped message as at least 8 bytes, and takes all FD frames to switch to a faster
+// data_bitrate. The gateway's own frames get a release jitter, which addQueueing explains.
+// The proof counts each periodic request, and each answer that has a prefix, by itself.
+//
+// A DBC's start value is a raw value, and is ignored if it does not fit its signal or if that signal shares bits with
+// another. The file's default cycle time does not apply to a message that is sent on events, and its default send type
+// does not apply to a message with a cycle time of its own. A frame that the interface refuses does not advance a counter.
 package model
 
 import (

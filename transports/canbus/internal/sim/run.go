@@ -3,6 +3,10 @@
 // [Devices] is the state machine: it sends each message in its period with values from
 // a core.Plant, applies writes, answers calls, and misbehaves as the plant's faults
 // say. A [Port] does its I/O, and [Run] joins the two.
+//
+// A message without a period is sent twice a second. On a packet socket the simulator is also a hub, where what one
+// client sends reaches all the others. The fault noise adds error frames there, and the socket is removed while all
+// the bus's devices are unplugged.
 package sim
 
 import (

@@ -14,6 +14,10 @@
 //
 // The reader takes files as tools and people save them. What it cannot read it
 // reports only when it is needed, so a flaw in an unused object costs nothing.
+//
+// It accepts UTF-8, UTF-16 and Windows-1252, any line ends, letter case and spaces, comments after ; # or //,
+// quotes, numbers such as 180h, $NODEID and CompactSubObj. A name that a file uses twice gets its index or subindex,
+// as in Inputs/Input_2. A variable's object setting matches a name whatever its letter case and separators.
 package eds
 
 import (
