@@ -18,7 +18,8 @@
 //
 // candump's screen output is read with any of -t, -x, -a, -e, -c, -i, -S and -8, and has no times without -t.
 // The options -td and -tz write times in the same form: since the previous frame, and since the first. The times are
-// read as those of -td if they fall, or never rise. On a live pipe, the first few times of -td can therefore be too small.
+// read as those of -td if they fall, or never rise.
+// On a live pipe, the first few times of -td can therefore be too small.
 //
 // Damage that only a checksum reveals is found at the end of the gzip file or BLF container,
 // after its frames have been given. These formats are recognised and refused, with this advice:

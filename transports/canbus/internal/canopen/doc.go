@@ -40,7 +40,11 @@
 // A bus names 32 manufacturer-specific abort codes in reasons, and the frame view shows any others.
 //
 // After lost frames, the gateway reads the error register and the objects of each PDO of type 0, 254 or 255 again.
-// Without heartbeat_period, it measures the period or reads object 0x1017, and notices if the heartbeat is switched off.
+//
+// # The heartbeat
+//
+// Without heartbeat_period, the gateway measures the heartbeat's period or reads
+// object 0x1017, and notices if the heartbeat is switched off.
 //
 // # The timing proof
 //

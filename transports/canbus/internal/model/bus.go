@@ -17,7 +17,8 @@
 //
 // A DBC's start value is a raw value, and is ignored if it does not fit its signal or if that signal shares bits with
 // another. The file's default cycle time does not apply to a message that is sent on events, and its default send type
-// does not apply to a message with a cycle time of its own. A frame that the interface refuses does not advance a counter.
+// does not apply to a message with a cycle time of its own.
+// A frame that the interface refuses does not advance a counter.
 package model
 
 import (
