@@ -22,7 +22,7 @@ type Console struct {
 	Users []*ConsoleUser `key:"users" max:"256" help:"The people who may log in. With any, reading needs a login or the token."`
 
 	// TrendMemory is nil for the default.
-	TrendMemory    *ByteSize `key:"trend_memory" min:"0B" max:"256MB" help:"The most memory for the history behind the trends; 0B for none. Default 1MB, which holds 256 variables."`
+	TrendMemory    *ByteSize `key:"trend_memory" min:"0B" max:"256MB" help:"The most memory for the history behind the trends; 0B for none. Default 256KB, which holds 256 variables."`
 	TrendVariables []string  `key:"trend_variables" max:"256" help:"Patterns of the variables that are recorded first when not all fit in trend_memory, such as press/* or */temperature."`
 }
 

@@ -96,6 +96,15 @@ func TestANumberKeepsItsPeaksItsLastValueAndItsGaps(t *testing.T) {
 	r.expect("d/n", "stale 1 100 4 bad 4 -10")
 }
 
+func TestAFloatIsRecordedExactly(t *testing.T) {
+	r := newRig(t, core.Console{}, "{name: single, type: float32}, {name: double, type: float64}")
+	r.publish(0, core.Good, core.Float32Value(0.1), core.Float32Value(-3e38))
+	r.publish(1, core.Good, core.Float64Value(-0.1), core.Float64Value(1.0/3))
+	r.step()
+	r.expect("d/single", "stale 0.1 -3e+38")
+	r.expect("d/double", "stale -0.1 0.3333333333333333")
+}
+
 func TestAReadingThatIsNotPublishedIsRecordedFromTheTable(t *testing.T) {
 	r := newRig(t, core.Console{}, "{name: n, type: uint64}")
 	r.bus.Variables.Put(&shm.Entry{Quality: core.Good, Seq: 1, Value: core.UintValue(1<<64 - 1)})
@@ -114,7 +123,7 @@ func TestEveryChangeOfABoolOrAStringIsKept(t *testing.T) {
 }
 
 func TestAVariableThatIsAskedForTakesThePlaceOfOneThatIsNotPinned(t *testing.T) {
-	settings := core.Console{TrendMemory: new(core.ByteSize(8 << 10)), TrendVariables: []string{"d/c"}}
+	settings := core.Console{TrendMemory: new(core.ByteSize(2 * minSeriesSize)), TrendVariables: []string{"d/c"}}
 	r := newRig(t, settings, "{name: a, type: int16}, {name: b, type: int16}, {name: c, type: int16}")
 	r.expect("d/a", "stale")
 	r.expect("d/b", "not recorded")
@@ -143,7 +152,7 @@ func TestAFullHistoryOfManyVariablesStaysWithinItsMemory(t *testing.T) {
 		return stats.HeapAlloc
 	}
 	before := heap()
-	for round := range int64(minPoints + 10) {
+	for round := range int64(600) {
 		for id := range 300 {
 			r.publish(id, core.Good, core.IntValue(round))
 		}
@@ -152,7 +161,7 @@ func TestAFullHistoryOfManyVariablesStaysWithinItsMemory(t *testing.T) {
 	if grown := int64(heap() - before); grown > defaultMemory*11/10 {
 		t.Errorf("the history took %d bytes", grown)
 	}
-	if points := strings.Fields(r.trend("d/v255", false)); len(points) != minPoints || points[0] != "10" {
+	if points := strings.Fields(r.trend("d/v255", false)); len(points) < 256 || points[0] == "stale" {
 		t.Errorf("%d points, from %s", len(points), points[0])
 	}
 	r.expect("d/v256", "not recorded")

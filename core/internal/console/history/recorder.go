@@ -25,9 +25,9 @@ import (
 )
 
 const (
-	defaultMemory = 1 << 20
-	// Each recorded variable has room for minPoints to maxPoints points.
-	minPoints, maxPoints = 256, 4096
+	defaultMemory = 256 << 10
+	// Each recorded variable has minSeriesSize to maxSeriesSize bytes for its points.
+	minSeriesSize, maxSeriesSize = 1 << 10, 16 << 10
 	// spareSeries is how many places trend_variables must leave for the variables that clients ask for.
 	spareSeries = 8
 
@@ -59,11 +59,11 @@ type Recorder struct {
 	feeds  map[*shm.Bus]*feed
 	series []*series
 	alarms []*alarm
-	// places is the most series, and room the most points in each.
-	places, room int
-	lastRead     core.Instant
-	entry        shm.Entry
-	scratch      shm.Scratch
+	// maxSeries is how many series fit in memory, and seriesSize is the bytes of each.
+	maxSeries, seriesSize int
+	lastRead              core.Instant
+	entry                 shm.Entry
+	scratch               shm.Scratch
 }
 
 // A feed is one bus's ring with those who want its samples, by the variable's index on the bus.
@@ -195,7 +195,7 @@ func (r *Recorder) chooseSeries(now moment) {
 	for _, s := range r.series {
 		earlier[s.variable.Path] = s
 	}
-	r.series, r.places = nil, r.memory/(minPoints*pointSize)
+	r.series, r.maxSeries = nil, r.memory/minSeriesSize
 	chosen := map[*core.Variable]bool{}
 	choose := func(most int, pinned bool, wanted func(path string) bool) {
 		for _, v := range r.plant.Config.Variables {
@@ -211,15 +211,15 @@ func (r *Recorder) chooseSeries(now moment) {
 		}
 	}
 	if len(r.pinned) > 0 {
-		choose(r.places-min(spareSeries, r.places/2), true, selection.Selection{Include: r.pinned}.Has)
+		choose(r.maxSeries-min(spareSeries, r.maxSeries/2), true, selection.Selection{Include: r.pinned}.Has)
 	}
-	choose(r.places, false, func(path string) bool { return earlier[path] != nil && earlier[path].viewed != 0 })
-	choose(r.places, false, func(string) bool { return true })
+	choose(r.maxSeries, false, func(path string) bool { return earlier[path] != nil && earlier[path].viewed != 0 })
+	choose(r.maxSeries, false, func(string) bool { return true })
 
-	r.room = min(r.memory/pointSize/max(1, len(r.series)), maxPoints)
+	r.seriesSize = min(r.memory/max(1, len(r.series)), maxSeriesSize)
 	for _, s := range r.series {
-		s.setRoom(r.room)
-		if len(s.points.items) == 0 {
+		s.points.setLimit(r.seriesSize)
+		if s.points.empty() {
 			s.takeState(r.latest(s.variable), now.instant)
 		}
 	}
@@ -301,7 +301,7 @@ func (r *Recorder) seriesOf(v *core.Variable, record bool, now moment) *series {
 		return nil
 	}
 	*spare = series{variable: v, viewed: now.instant}
-	spare.setRoom(r.room)
+	spare.points.setLimit(r.seriesSize)
 	r.connectFeeds()
 	spare.takeState(r.latest(v), now.instant)
 	return spare
