@@ -1,6 +1,7 @@
 package delivery
 
 import (
+	"slices"
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
@@ -150,6 +151,7 @@ func (q *queue) fill(g *group, from span, room int64, take func(run span) span) 
 		if run.len() == 0 {
 			return
 		}
+		g.members = slices.Grow(g.members, int(run.len()))
 		for number := run.first; number < run.end; number++ {
 			g.members = append(g.members, member{number: number})
 		}

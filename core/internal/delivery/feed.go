@@ -25,6 +25,9 @@ type cursor struct {
 	held, read uint64
 	// last has each variable's last sample, by index. It is empty once the Feed has retired.
 	last []lastSample
+	// lastData has the bytes of the last samples whose values have any, by index.
+	lastData map[int][]byte
+	encoded  []byte // see lastEntry
 	// excluded marks the variables that the uplink leaves out, by index. It is nil without include and exclude.
 	excluded []bool
 }
@@ -103,11 +106,11 @@ func (q *queue) retire(c *cursor, now core.Instant) {
 			q.add(c, record, now)
 		case c.last[index].state == undelivered:
 			q.resend.set(&c.last[index], notNeeded)
-			q.add(c, c.last[index].entry, now)
+			q.add(c, c.lastEntry(index), now)
 		}
 		q.resend.set(&c.last[index], notNeeded)
 	}
-	c.Retired, c.last = true, nil
+	c.Retired, c.last, c.lastData = true, nil, nil
 	q.hold.marks = append(q.hold.marks, mark{end: q.head, cursor: c, position: c.read, at: now})
 }
 

@@ -64,7 +64,7 @@ func (q *queue) moveBoundary(now core.Instant) {
 	for _, c := range q.hold.cursors {
 		for index := range c.last {
 			if last := &c.last[index]; passed.has(last.number) && q.waits(last.number) {
-				q.add(c, last.entry, now)
+				q.add(c, c.lastEntry(index), now)
 			}
 		}
 	}

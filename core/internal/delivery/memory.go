@@ -3,6 +3,7 @@ package delivery
 import (
 	"encoding/binary"
 	"slices"
+	"sync"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
@@ -11,27 +12,37 @@ import (
 
 const (
 	chunkSize = 32 << 10
-	// keptChunks is how many chunks a queue keeps although they are spooled, and how many empty ones.
+	// keptChunks is how many chunks a queue keeps although they are spooled.
 	keptChunks = 32
 	stampSize  = 8
+	// chunkEntries is how many plain numbers fill a chunk.
+	chunkEntries = chunkSize / (stampSize + 28)
 )
 
 // A memory holds a queue's newest samples, as the rings encode them.
 type memory struct {
 	chunks []*chunk
-	spare  []*chunk
 	end    int64
 }
 
-// A chunk holds consecutive samples, each after the core.Instant at which it was queued.
+// A chunk holds consecutive samples.
 type chunk struct {
 	first int64
 	records
 }
 
+// spareChunks holds empty chunks. The collector frees those that only a past burst has needed.
+var spareChunks = sync.Pool{New: func() any {
+	return &chunk{records: records{
+		data: make([]byte, 0, chunkSize), ends: make([]uint32, 0, chunkEntries),
+		variables: make([]*core.Variable, 0, chunkEntries),
+	}}
+}}
+
 func (c *chunk) end() int64 { return c.first + int64(c.len()) }
 
-// records is a list of encoded entries that takes no allocation for each.
+// records is a list that takes no allocation for each record. A record is the core.Instant at which a
+// sample was queued, and then the sample's entry.
 type records struct {
 	data []byte
 	ends []uint32
@@ -41,18 +52,37 @@ type records struct {
 
 func (r *records) len() int { return len(r.ends) }
 
-func (r *records) at(i int) []byte {
+func (r *records) start(i int) uint32 {
 	if i == 0 {
-		return r.data[:r.ends[0]]
+		return 0
 	}
-	return r.data[r.ends[i-1]:r.ends[i]]
+	return r.ends[i-1]
 }
 
-// add ends a record with b.
-func (r *records) add(v *core.Variable, b []byte) {
+func (r *records) entry(i int) []byte { return r.data[r.start(i)+stampSize : r.ends[i]] }
+
+func (r *records) queued(i int) core.Instant {
+	return core.Instant(binary.LittleEndian.Uint64(r.data[r.start(i):]))
+}
+
+func (r *records) add(v *core.Variable, entry []byte, now core.Instant) {
 	r.variables = append(r.variables, v)
-	r.data = append(r.data, b...)
+	r.data = append(binary.LittleEndian.AppendUint64(r.data, uint64(now)), entry...)
 	r.ends = append(r.ends, uint32(len(r.data)))
+}
+
+// addFrom copies another list's records from first up to end, but stops once r has size bytes.
+// It returns how many it has copied.
+func (r *records) addFrom(other *records, first, end, size int) int {
+	start, before := other.start(first), uint32(len(r.data))
+	next, length := first, before
+	for ; next < end && int(length) < size; next++ {
+		length = before + other.ends[next] - start
+		r.ends = append(r.ends, length)
+	}
+	r.data = append(r.data, other.data[start:other.start(next)]...)
+	r.variables = append(r.variables, other.variables[first:next]...)
+	return next - first
 }
 
 func (r *records) clear() {
@@ -70,31 +100,19 @@ func (m *memory) first() int64 {
 
 func (m *memory) add(v *core.Variable, entry []byte, now core.Instant) {
 	if n := len(m.chunks); n == 0 || len(m.chunks[n-1].data)+stampSize+len(entry) > chunkSize {
-		m.chunks = append(m.chunks, m.newChunk())
+		c := spareChunks.Get().(*chunk)
+		c.first, m.chunks = m.end, append(m.chunks, c)
 	}
-	c := m.chunks[len(m.chunks)-1]
-	c.data = binary.LittleEndian.AppendUint64(c.data, uint64(now))
-	c.add(v, entry)
+	m.chunks[len(m.chunks)-1].add(v, entry, now)
 	m.end++
-}
-
-func (m *memory) newChunk() *chunk {
-	if len(m.spare) == 0 {
-		return &chunk{first: m.end, records: records{data: make([]byte, 0, chunkSize)}}
-	}
-	c := m.spare[len(m.spare)-1]
-	m.spare, c.first = m.spare[:len(m.spare)-1], m.end
-	return c
 }
 
 // free drops the oldest chunks that lie wholly before a number, but leaves at least keep.
 func (m *memory) free(before int64, keep int) {
 	n := 0
 	for ; n < len(m.chunks)-keep && m.chunks[n].end() <= before; n++ {
-		if len(m.spare) < keptChunks {
-			m.chunks[n].clear()
-			m.spare = append(m.spare, m.chunks[n])
-		}
+		m.chunks[n].clear()
+		spareChunks.Put(m.chunks[n])
 	}
 	m.chunks = slices.Delete(m.chunks, 0, n)
 }
@@ -112,18 +130,15 @@ func (m *memory) chunkOf(number int64) int {
 // queued returns when a sample that is in memory was queued.
 func (m *memory) queued(number int64) core.Instant {
 	c := m.chunks[m.chunkOf(number)]
-	return core.Instant(binary.LittleEndian.Uint64(c.at(int(number - c.first))))
+	return c.queued(int(number - c.first))
 }
 
 // copyOut adds the entries of a span to into, stopping once that has size bytes. It returns the span copied.
 func (m *memory) copyOut(into *records, want span, size int) span {
 	next := want.first
-	for i := m.chunkOf(next); next < want.end && len(into.data) < size; next++ {
-		if next == m.chunks[i].end() {
-			i++
-		}
-		c, at := m.chunks[i], int(next-m.chunks[i].first)
-		into.add(c.variables[at], c.at(at)[stampSize:])
+	for i := m.chunkOf(next); next < want.end && len(into.data) < size; i++ {
+		c := m.chunks[i]
+		next += int64(into.addFrom(&c.records, int(next-c.first), int(min(want.end, c.end())-c.first), size))
 	}
 	return span{want.first, next}
 }
@@ -141,7 +156,7 @@ func (c *converter) convert() []sample.Sample {
 	c.samples = slices.Grow(c.samples[:0], c.entries.len())[:c.entries.len()]
 	var e shm.Entry
 	for i := range c.samples {
-		e.Decode(c.entries.at(i))
+		e.Decode(c.entries.entry(i))
 		reason, s := e.Reason, &c.samples[i]
 		e.Reason = nil // a lost device gives thousands of samples one reason, which need not be copied for each
 		s.SetEntry(c.entries.variables[i], c.boot, &e)

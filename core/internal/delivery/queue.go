@@ -119,14 +119,17 @@ func (q *queue) copyFrom(c *cursor, size uint64, now core.Instant) (more bool) {
 }
 
 func (q *queue) add(c *cursor, entry []byte, now core.Instant) {
-	index := shm.IDOf(entry)
-	last := &c.last[index]
+	var e shm.Entry
+	e.Decode(entry)
+	last := &c.last[e.ID]
 	if last.state == undelivered { // a newer sample replaces the one that was to be queued again
 		q.dropped++
 	}
-	last.entry, last.number = append(last.entry[:0], entry...), q.head
-	q.resend.set(last, notNeeded)
-	q.memory.add(c.Variables[index], entry, now)
+	if last.state != notNeeded {
+		q.resend.set(last, notNeeded)
+	}
+	c.remember(&e, q.head)
+	q.memory.add(c.Variables[e.ID], entry, now)
 	q.head++
 }
 

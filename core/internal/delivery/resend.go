@@ -11,12 +11,6 @@ import (
 // upsetting the variable's order. That is how a value that never changes survives a full
 // spool, and how a broker that forgot its retained values gets them back.
 
-type lastSample struct {
-	entry  []byte
-	number int64 // in the queue
-	state  resendState
-}
-
 // A resendState says whether a variable's last sample is to be queued again, and why.
 type resendState uint8
 
@@ -52,8 +46,7 @@ func (r *resendCount) recall(c *cursor) {
 	scratch := shm.NewScratch()
 	for index := range c.last {
 		if last, e := &c.last[index], c.Bus.LastSample(index, scratch); e.Seq > 0 && c.carries(index) && !e.Deferred {
-			last.entry, last.number = make([]byte, e.Size()), unnumbered
-			e.Encode(last.entry)
+			c.remember(&e, unnumbered)
 			r.set(last, maybeForgotten)
 		}
 	}
@@ -84,7 +77,7 @@ func (q *queue) requeue(state resendState, limit int, now core.Instant) {
 			r.set(last, notNeeded)
 			// A refused variable's newest sample waits already, or is kept for its retries.
 			if state == undelivered || q.refusals.byTopic[topic{c.Variables[r.nextIndex].Path, live}] == nil {
-				q.add(c, last.entry, now)
+				q.add(c, c.lastEntry(r.nextIndex), now)
 			}
 			left--
 		}

@@ -1,19 +1,41 @@
 package view
 
 import (
+	"bytes"
+	"encoding/json"
+
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/internal/api"
 )
 
 // catalogOf returns the payload of the catalog topic. It is made anew each time, as it is large and seldom wanted.
 func catalogOf(c *core.Config) []byte {
-	catalog := api.Catalog{
-		Name: c.Name, Label: c.Label, Variables: make([]api.Variable, len(c.Variables)), Methods: DescribeMethods(c),
+	// The variables are written one at a time. A list of them all, and the buffers that
+	// encoding/json would grow and keep for it, take seven times the size of the payload.
+	const list = `"variables":[`
+	frame := api.Catalog{Name: c.Name, Label: c.Label, Variables: []api.Variable{}, Methods: DescribeMethods(c)}
+	head, tail, _ := bytes.Cut(mustMarshal(frame), []byte(list))
+
+	const usualEntry = 72 // bytes, without the variable's own texts
+	size := len(head) + len(list) + len(tail)
+	for _, v := range c.Variables {
+		size += usualEntry + len(v.Path) + len(v.Label) + len(v.Unit)
 	}
-	for i, variable := range c.Variables {
-		catalog.Variables[i] = Describe(variable)
+	text := bytes.NewBuffer(append(append(make([]byte, 0, size), head...), list...))
+	encoder := json.NewEncoder(text)
+	var entry api.Variable
+	for i, v := range c.Variables {
+		if i > 0 {
+			text.WriteByte(',')
+		}
+		entry = Describe(v)
+		if err := encoder.Encode(&entry); err != nil {
+			panic(err) // as mustMarshal does
+		}
+		text.Truncate(text.Len() - len("\n"))
 	}
-	return mustMarshal(catalog)
+	text.Write(tail)
+	return text.Bytes()
 }
 
 // DescribeMethods returns the methods' entries in the catalog.

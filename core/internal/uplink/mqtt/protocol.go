@@ -7,7 +7,7 @@ import "time"
 type protocol interface {
 	// connect sends CONNECT, and returns when the broker has accepted it or the socket has been closed.
 	connect(request connectRequest) (statedLimits, error)
-	// publish queues a message, whose payload must stay unchanged until the reply is done.
+	// publish queues a message. On MQTT 3.1.1 its payload must stay unchanged until the reply is done.
 	// At QoS 0 the reply only says that the message is in the socket's buffer, and it may be nil.
 	publish(message *outgoing) reply
 	// subscribe returns, beside the reply, a function that gives the refused filters once the reply is done.

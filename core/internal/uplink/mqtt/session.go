@@ -25,6 +25,7 @@ type Session struct {
 	catalogTried     chan struct{}
 	markCatalogTried func()
 	skips            skipDetector
+	payloads         []byte // see payloadBuffer
 }
 
 // Capabilities returns what the sessions of an uplink with format json, value or batch can do.
@@ -105,7 +106,10 @@ func (s *Session) start(ctx context.Context) error {
 func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Receipt, error) {
 	s.client.sweeper.Sending(samples)
 	messages := s.NewMessageGroup(s.up.Settings.QoS)
-	held, _ := payloads.Get().(*[]byte)
+	if s.up.Settings.Format != "batch" {
+		messages.messages = make([]sentMessage, 0, len(samples))
+	}
+	held, release := s.payloadBuffer()
 	var batchEnds []int // for each batch, the number of samples up to its end
 	emit := func(topic string, payload []byte, single *sample.Sample) error {
 		message := outgoing{topic: topic, payload: payload}
@@ -134,8 +138,7 @@ func (s *Session) Send(ctx context.Context, samples []sample.Sample) (uplink.Rec
 		err := messages.Confirm(ctx)
 		s.skips.remove(messages)
 		if err == nil && len(messages.Refusals()) == 0 { // only then has the library surely finished with the payloads
-			*held = (*held)[:0]
-			payloads.Put(held)
+			release()
 		}
 		return RefusedSamples(messages.Refusals(), batchEnds), err
 	}
@@ -166,8 +169,19 @@ func RefusedSamples(messages []*Refused, batchEnds []int) (samples []uplink.Refu
 	return samples
 }
 
-// payloads holds buffers for the payloads of one Send, which must stay unchanged until they are confirmed.
-var payloads = sync.Pool{New: func() any { return new([]byte) }}
+// payloadBuffer returns an empty buffer for the payloads of one Send, and a function to call once they are
+// confirmed. MQTT 5 copies a payload as it is published, so there one buffer serves every Send.
+func (s *Session) payloadBuffer() (buffer *[]byte, release func()) {
+	if s.level == level5 {
+		s.payloads = s.payloads[:0]
+		return &s.payloads, func() {}
+	}
+	buffer = sparePayloads.Get().(*[]byte)
+	*buffer = (*buffer)[:0]
+	return buffer, func() { sparePayloads.Put(buffer) }
+}
+
+var sparePayloads = sync.Pool{New: func() any { return new([]byte) }}
 
 // Close implements uplink.Session.
 func (s *Session) Close(ctx context.Context) {

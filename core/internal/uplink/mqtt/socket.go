@@ -21,8 +21,10 @@ const (
 	// the longest topic and the longest command together.
 	maxIncoming = 1 << 20
 	// maxBuffered is how many unwritten bytes make a sender wait.
-	maxBuffered = 256 << 10
+	maxBuffered = 64 << 10
 	flushSize   = 32 << 10
+	// maxKept is the largest buffer that is used again.
+	maxKept = 512 << 10
 )
 
 var pingRequest = []byte{packets.Pingreq << 4, 0}
@@ -200,7 +202,7 @@ func (s *socket) writeOut(ctx context.Context) error {
 		if _, err := s.Conn.Write(out); err != nil {
 			return s.fail(err)
 		}
-		if cap(out) > 2*maxBuffered {
+		if cap(out) > maxKept {
 			out = nil // do not keep the buffer that a large catalog needed
 		}
 	}

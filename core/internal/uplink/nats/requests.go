@@ -4,6 +4,7 @@ import (
 	"context"
 	"strconv"
 	"strings"
+	"weak"
 
 	natsgo "github.com/nats-io/nats.go"
 
@@ -97,19 +98,22 @@ func (c *Conn) replySubject(m *natsgo.Msg) string {
 	return m.Reply
 }
 
-// A catalogCache keeps the catalog's pages from one request to the next, until a reload.
+// A catalogCache keeps the catalog's pages from one request to the next, until a reload or a garbage collection.
 type catalogCache struct {
 	up       *session.Uplink
 	limit    int
-	cached   [][]byte
+	cached   weak.Pointer[[][]byte]
 	replaced <-chan struct{}
 }
 
 func (c *catalogCache) pages() [][]byte {
-	if _, replaced := c.up.Gateway.Configuration(); c.cached == nil || replaced != c.replaced {
-		c.cached, c.replaced = c.up.CatalogPages(c.limit), replaced
+	_, replaced := c.up.Gateway.Configuration()
+	pages := c.cached.Value()
+	if pages == nil || replaced != c.replaced {
+		pages = new(c.up.CatalogPages(c.limit))
+		c.cached, c.replaced = weak.Make(pages), replaced
 	}
-	return c.cached
+	return *pages
 }
 
 func (c *Conn) answer(m *natsgo.Msg, catalog *catalogCache) error {
