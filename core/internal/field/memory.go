@@ -1,6 +1,7 @@
 package field
 
 import (
+	"os"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
@@ -15,15 +16,23 @@ import (
 // after all. Only reloads and the reopening of absent ports make garbage.
 const garbageAllowance = 16 << 20
 
+// exactVariable makes the count of allocations exact, for the benchmark. The usual count can lag by a few
+// hundred small objects. The exact one stops every thread once a second, so it is not for a plant.
+const exactVariable = "FIELDBRIDGE_EXACT_ALLOCATIONS"
+
 // A memoryWatch shows that the process neither allocates nor collects.
 type memoryWatch struct {
 	samples                  [2]metrics.Sample
 	allocations, collections uint64
+	exact                    *runtime.MemStats // nil without exactVariable
 }
 
 func turnCollectorOff() *memoryWatch {
 	w := new(memoryWatch)
 	w.samples[0].Name, w.samples[1].Name = "/gc/heap/allocs:objects", "/gc/cycles/total:gc-cycles"
+	if os.Getenv(exactVariable) != "" {
+		w.exact = new(runtime.MemStats)
+	}
 	w.read() // the first reading builds the runtime's tables
 	footprint.FreeHeap()
 	var stats runtime.MemStats
@@ -34,6 +43,10 @@ func turnCollectorOff() *memoryWatch {
 }
 
 func (w *memoryWatch) read() (allocations, collections uint64) {
+	if w.exact != nil {
+		runtime.ReadMemStats(w.exact)
+		return w.exact.Mallocs, uint64(w.exact.NumGC)
+	}
 	metrics.Read(w.samples[:]) // unlike ReadMemStats, it stops no thread
 	return w.samples[0].Value.Uint64(), w.samples[1].Value.Uint64()
 }
