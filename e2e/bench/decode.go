@@ -67,9 +67,7 @@ func (r *run) compareDecoders(name, dbc string, line func(number int) []byte) {
 	seconds, err := strconv.ParseFloat(strings.TrimSpace(log), 64)
 	r.must(err)
 	theirs, ours := float64(frames/50)/seconds, float64(frames)/took.Seconds()
-	r.record(name+": canmatrix", theirs, " frames/s")
-	r.record(name+": `decode`", ours, " frames/s")
-	r.record(name+": `decode` over canmatrix", ours/theirs, "×").atLeast(50)
+	r.compare(name, "canmatrix", ours, theirs, " frames/s").atLeast(50)
 }
 
 // repeat returns the lines of a log, over and over.

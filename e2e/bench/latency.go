@@ -70,6 +70,7 @@ func (r *run) sendPaced(c *latencyPath, frames int) {
 }
 
 // measureLatency lets the relay and the gateway take short turns, so that both meet the same noise.
+// The gateway also publishes a Modbus device's registers throughout.
 func measureLatency(r *run) {
 	const turns = 10
 	broker := testenv.Mosquitto(r)
@@ -80,17 +81,15 @@ func measureLatency(r *run) {
 	command.Env = append(os.Environ(), relayVariable+"=1")
 	gatewaytest.StartCommand(r, command)
 	r.accept(relayed.socket)
-	r.startGateway(uplinkTo(broker, "json"), ours.yaml())
+	r.startGateway(uplinkTo(broker, "json"), ours.yaml()+r.startModbusServer(1).yaml(10, 50*time.Millisecond))
 	r.accept(ours.socket)
 	for range turns {
 		r.sendPaced(relayed, int(r.length.Milliseconds()/turns/2))
 		r.sendPaced(ours, int(r.length.Milliseconds()/turns/2))
 	}
 	for _, percent := range []float64{50, 99} {
-		name, floor, took := fmt.Sprint("p", percent), relayed.quantile(percent/100), ours.quantile(percent/100)
-		r.record(name+", relay", floor, " µs")
-		r.record(name+", gateway", took, " µs")
-		r.record(name+", gateway over relay", took/floor, "×").atMost(2)
+		share := percent / 100
+		r.compare(fmt.Sprint("p", percent), "the relay", ours.quantile(share), relayed.quantile(share), " µs").atMost(2)
 	}
 }
 

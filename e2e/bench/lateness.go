@@ -65,10 +65,9 @@ func measureLateness(r *run) {
 		name         string
 		share, limit float64
 	}{{"p50", 0.5, 0}, {"p99", 0.99, 1.25}, {"p99.9", 0.999, 1.5}, {"worst", 1, 0}} {
-		r.record(q.name+", cyclictest", floor.quantile(q.share), " µs")
-		r.record(q.name+", gateway", ours.quantile(q.share), " µs")
+		ratio := r.compare(q.name, "cyclictest", ours.quantile(q.share), floor.quantile(q.share), " µs")
 		if q.limit > 0 {
-			r.record(q.name+", gateway over cyclictest", ours.quantile(q.share)/floor.quantile(q.share), "×").atMost(q.limit)
+			ratio.atMost(q.limit)
 			r.record(q.name+", cyclictest without its skipped ticks", wakeUps.quantile(q.share), " µs")
 			r.record(q.name+", seen at the device", seen.quantile(q.share), " µs")
 		}
@@ -146,13 +145,14 @@ func latenessOf(arrivals []time.Duration, median float64) histogram {
 // goes through every fault that leaves its port open.
 func measureAllocations(r *run) {
 	const round, settling = 30 * time.Second, 2 * time.Second
+	r.environment = []string{"FIELDBRIDGE_EXACT_ALLOCATIONS=1"}
 	p := r.startBusyPlant()
 	r.sleep(settling) // the status counts once a second, and opening the ports did allocate
 	before := p.status().Processes
 	r.background(func(ctx context.Context) {
 		faults := []core.Fault{core.Noisy, core.Silent, core.Erring, core.Rebooting, core.Slow, "ok"}
 		for turn := 0; ctx.Err() == nil; turn++ {
-			for i, device := range simulatedDevices {
+			for i, device := range faultyDevices {
 				fmt.Fprintf(p.sim.Input, "%s:%s\n", device, faults[(turn+i)%len(faults)])
 			}
 			select {
@@ -169,7 +169,7 @@ func measureAllocations(r *run) {
 	after := p.status().Processes
 	r.record("allocations in the field process", float64(after.FieldAllocations-before.FieldAllocations), "").none()
 	r.record("collections in the field process", float64(after.FieldCollections-before.FieldCollections), "").none()
-	r.record("restarts of either process", float64(after.FieldRestarts+after.UplinkRestarts), "").none()
+	r.record("restarts of either process", float64(after.FieldRestarts+after.UplinkRestarts), "").check()
 	r.record("faults begun or ended", float64(p.sim.CountLog("fault injected")), "")
 	r.record("times that a device was lost", float64(p.CountLog("device lost")), "")
 }

@@ -3,9 +3,7 @@ package main
 import (
 	"fmt"
 	"net"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -24,11 +22,6 @@ type modbusServer struct {
 }
 
 func (r *run) startModbusServer(devices int) *modbusServer {
-	if _, err := os.Stat("/usr/include/modbus/modbus.h"); err != nil {
-		testenv.Missing(r, "the package libmodbus-dev")
-	}
-	program := filepath.Join(r.TempDir(), "server")
-	r.command(testenv.Program(r, "gcc"), "-O1", "-o", program, "e2e/bench/testdata/changing_registers.c", "-lmodbus")
 	s := &modbusServer{}
 	var ports []string
 	for range devices {
@@ -36,7 +29,7 @@ func (r *run) startModbusServer(devices int) *modbusServer {
 		_, port, _ := net.SplitHostPort(address)
 		s.addresses, ports = append(s.addresses, address), append(ports, port)
 	}
-	s.Process = gatewaytest.StartCommand(r, exec.Command(program, ports...))
+	s.Process = gatewaytest.StartCommand(r, exec.Command(r.modbusServerProgram(), ports...))
 	s.AwaitLog(1, "listening")
 	return s
 }
@@ -90,15 +83,14 @@ func (r *run) awaitRegisters(w *modbusWork) {
 
 // recordDelivery ends the work, and checks that every register that was read has reached the subscriber.
 func (r *run) recordDelivery(w *modbusWork) {
-	r.record("registers read and not delivered", r.missing(w.received, r.stopModbusServer(w.server)), "").none()
-	r.record("holes in `seq`", float64(w.received.holes.Load()), "").none()
+	r.record("registers not delivered", r.missing(w.received, r.stopModbusServer(w.server)), "").none()
+	r.record("holes in `seq`", float64(w.received.holes.Load()), "").check()
 }
 
 // measureModbus runs the gateway and the minimal program at once, each with its own devices and broker.
 func measureModbus(r *run) {
 	ours, theirs := r.newModbusWork(), r.newModbusWork()
-	path := filepath.Join(r.TempDir(), "minimal")
-	r.command("go", "build", "-ldflags=-s", "-o", path, "./e2e/bench/minimal")
+	path := r.minimalProgram()
 	g := r.startGateway(uplinkTo(ours.broker, "batch"), ours.yaml())
 	arguments := append([]string{theirs.broker.Address}, theirs.server.addresses...)
 	minimal := gatewaytest.StartCommand(r, exec.Command(path, arguments...))
@@ -110,8 +102,8 @@ func measureModbus(r *run) {
 	used := r.usages(r.length, g.processes(), program{minimal.PID(): "minimal"})
 	r.record("samples from the gateway", ourRate(), "/s")
 	r.record("samples from the minimal program", theirRate(), "/s")
-	r.record("PSS of all processes", used[0].memory, " MB").atMost(32)
-	r.compare("CPU", "the minimal program", used[0].cpu, used[1].cpu, "% of a core").atMost(1.5)
+	r.record("PSS", used[0].memory, " MB").atMost(32)
+	r.compare("CPU", "the minimal program", used[0].cpu, used[1].cpu, "%").atMost(1.5)
 	r.record("PSS of the minimal program", used[1].memory, " MB")
 	r.record("size of the gateway's samples over the minimal program's", ours.sampleSize()/theirs.sampleSize(), "×")
 	r.recordProcesses(used[0])
@@ -119,5 +111,5 @@ func measureModbus(r *run) {
 }
 
 func (w *modbusWork) sampleSize() float64 {
-	return float64(w.received.bytes.Load()) / float64(w.received.good.Load())
+	return float64(w.received.batchBytes.Load()) / float64(w.received.good.Load())
 }

@@ -8,10 +8,11 @@ import (
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
 
-// simulatedDevices are the names of the devices in simulatedBuses.
-var simulatedDevices = []string{"inverter", "ups", "room", "node"}
+// faultyDevices are the simulated devices of a busyPlant that can fail and keep their port open.
+// The Modbus TCP device is not among them: the gateway would connect to it anew, which allocates.
+var faultyDevices = []string{"inverter", "ups", "room", "node", "meter"}
 
-// simulatedBuses returns a bus of each type for fieldbridge sim, with every value read
+// simulatedBuses returns a bus of each type that the release has, for fieldbridge sim, with every value read
 // in each period. The SPI bus's text ends within its list of devices, so that a caller can add more.
 func (r *run) simulatedBuses(period time.Duration) (others, spi string) {
 	folder := r.TempDir()
@@ -50,7 +51,7 @@ func (r *run) simulate(buses string) *gatewaytest.Process {
 	return gatewaytest.Sim(r, gatewaytest.Config(r, "name: bench\nbuses:\n%s", buses))
 }
 
-// A busyPlant is a gateway with all four transports at work, and more samples than its uplink can carry.
+// A busyPlant is a gateway with five transports at work, and more samples than its uplink can carry.
 type busyPlant struct {
 	*gateway
 	broker     *testenv.Broker
@@ -66,6 +67,13 @@ func (r *run) startBusyPlant() *busyPlant {
 	}
 	p.timedSlave.lead = 32
 	others, spi := r.simulatedBuses(20 * time.Millisecond)
+	others += fmt.Sprintf(`
+		- name: meters
+		  type: modbus
+		  devices:
+		  - {name: meter, port: %s/tty, baud: 115200, response_time: 2ms, timeout: 200ms, variables: %[3]s}
+		  - {name: plc, address: %[2]q, response_time: 2ms, variables: %[3]s}
+		`, r.TempDir(), testenv.FreeAddress(r), "[{name: energy, holding: 0, type: uint32, period: 20ms}]")
 	p.sim = r.simulate(others + spi)
 	timed := fmt.Sprintf(`  - {name: timed, port: "unix://%s", address: 1, response_time: 20ms,
 		      publish: always, variables: [
@@ -74,7 +82,7 @@ func (r *run) startBusyPlant() *busyPlant {
 	p.gateway = r.startGateway(uplinkTo(p.broker, "json"), spi+timed+others+p.flood.yaml())
 	r.serve(p.timedSlave)
 	r.feed(fullBus, time.Millisecond, p.flood)
-	p.awaitDevices()
+	p.awaitDevicesIn("online")
 	return p
 }
 

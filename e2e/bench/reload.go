@@ -17,10 +17,10 @@ const reloadPeriod = 20 * time.Millisecond
 type pollCounter struct {
 	address string
 
-	mutex      sync.Mutex
-	last       time.Time
-	longestGap time.Duration
-	missed     int // gaps in which a whole poll is missing
+	mutex       sync.Mutex
+	first, last time.Time
+	gaps        int // between first and last
+	longestGap  time.Duration
 }
 
 func (r *run) newPollCounter() *pollCounter {
@@ -48,20 +48,30 @@ func (r *run) newPollCounter() *pollCounter {
 func (c *pollCounter) note(now time.Time) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	if !c.last.IsZero() {
-		gap := now.Sub(c.last)
-		c.longestGap, c.missed = max(c.longestGap, gap), c.missed+max(0, int(gap/reloadPeriod)-1)
+	if c.first.IsZero() {
+		c.first = now
+	} else {
+		c.longestGap = max(c.longestGap, now.Sub(c.last))
+		c.gaps++
 	}
 	c.last = now
 }
 
-// take returns the figures since the last call.
+// take returns the figures since the last call. A poll is missed if more periods have passed than polls
+// have come. A gap alone cannot tell, because one poll that is late leaves nearly the same as one that is missed.
 func (c *pollCounter) take() (longestGapMs, missed float64) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	longestGapMs, missed = c.longestGap.Seconds()*1000, float64(c.missed)
-	c.longestGap, c.missed = 0, 0
+	periods := int(c.last.Sub(c.first).Round(reloadPeriod) / reloadPeriod)
+	longestGapMs, missed = c.longestGap.Seconds()*1000, float64(max(0, periods-c.gaps))
+	c.first, c.gaps, c.longestGap = c.last, 0, 0
 	return longestGapMs, missed
+}
+
+func (c *pollCounter) polled() bool {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	return c.gaps > 0
 }
 
 // measureReload changes one of two buses again and again, first with a healthy broker and then with a frozen one.
@@ -77,10 +87,11 @@ func measureReload(r *run) {
 	}
 	file := gatewaytest.Config(r, "%s", text(1))
 	gatewaytest.Gateway(r, file).AwaitLog(1, "uplink connected")
+	testenv.Eventually(r, "the first polls", func() bool { return steady.polled() && edited.polled() })
+	steady.take()
+	edited.take()
 	reloads := 0
-	for _, state := range []string{"healthy", "frozen"} {
-		steady.take()
-		edited.take()
+	keepReloading := func() {
 		for end := time.Now().Add(r.length / 2); time.Now().Before(end); r.sleep(200 * time.Millisecond) {
 			reloads++
 			gatewaytest.WriteFile(r, filepath.Dir(file), filepath.Base(file), text(1+reloads))
@@ -88,15 +99,14 @@ func measureReload(r *run) {
 				r.Fatalf("the reload failed: %s", log)
 			}
 		}
-		steadyGap, missed := steady.take()
-		editedGap, _ := edited.take()
-		r.record("Polls missed by the unchanged bus, broker "+state, missed, "").none()
-		r.record("Its longest gap, broker "+state, steadyGap, " ms")
-		r.record("Longest gap of the changed bus, broker "+state, editedGap, " ms").atMost(500)
-		if state == "healthy" {
-			broker.Freeze()
-		}
 	}
+	keepReloading()
+	broker.Freeze()
+	keepReloading()
 	broker.Thaw()
-	r.record("Reloads", float64(reloads), "")
+	steadyGap, missed := steady.take()
+	editedGap, _ := edited.take()
+	r.record("polls that the unchanged bus missed", missed, "").none()
+	r.compare("longest gap", "the unchanged bus", editedGap, steadyGap, " ms").atMost(20)
+	r.record("reloads", float64(reloads), "")
 }

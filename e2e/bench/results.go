@@ -21,6 +21,9 @@ type figure struct {
 	name, unit string
 	values     []float64
 	target     *target
+	// shown puts the figure in the summary. A ratio is shown with the two figures that it was made from.
+	shown        bool
+	ours, theirs *figure
 }
 
 // A target must be met by the median of the runs. A strict target must be met by every run.
@@ -30,15 +33,25 @@ type target struct {
 	strict bool
 }
 
+func (f *figure) show() { f.shown = true }
+
 func (f *figure) atMost(limit float64) {
-	f.target = &target{words: "≤ " + number(limit) + f.unit, met: func(v float64) bool { return v <= limit }}
+	f.target = &target{words: fmt.Sprint("≤", limit, f.unit), met: func(v float64) bool { return v <= limit }}
+	f.show()
 }
 
 func (f *figure) atLeast(limit float64) {
-	f.target = &target{words: "≥ " + number(limit) + f.unit, met: func(v float64) bool { return v >= limit }}
+	f.target = &target{words: fmt.Sprint("≥", limit, f.unit), met: func(v float64) bool { return v >= limit }}
+	f.show()
 }
 
 func (f *figure) none() {
+	f.check()
+	f.show()
+}
+
+// check is none for a figure that only vouches for the others. The summary has it only if it is missed.
+func (f *figure) check() {
 	f.target = &target{words: "none", met: func(v float64) bool { return v == 0 }, strict: true}
 }
 
@@ -54,9 +67,10 @@ func (r *results) record(name string, value float64, unit string) *figure {
 
 // compare records a figure of the gateway, the same of a baseline, and their ratio, which it returns.
 func (r *results) compare(name, baseline string, ours, theirs float64, unit string) *figure {
-	r.record(name+", gateway", ours, unit)
-	r.record(name+", "+baseline, theirs, unit)
-	return r.record(name+", gateway over "+baseline, ours/theirs, "×")
+	ourFigure, theirFigure := r.record(name+", gateway", ours, unit), r.record(name+", "+baseline, theirs, unit)
+	ratio := r.record(name+", over "+baseline, ours/theirs, "×")
+	ratio.ours, ratio.theirs = ourFigure, theirFigure
+	return ratio
 }
 
 func (f *figure) median() float64 {
@@ -100,6 +114,35 @@ func (r *results) print(out io.Writer, row string) (allMet bool) {
 		fmt.Fprintf(out, "| %s | %s | | | | **FAILED** |\n", row, strings.Join(strings.Fields(failure), " "))
 	}
 	return allMet
+}
+
+const summaryHead = "| Row | Figure | Target | Result |\n|---|---|---|---|\n"
+
+// summarize writes the row's lines of the table in docs/operate/performance.md.
+func (r *results) summarize(out io.Writer, row string) {
+	for _, f := range r.figures {
+		_, met := f.verdict()
+		if !f.shown && met {
+			continue
+		}
+		goal, result := "", number(f.median())+f.unit
+		if f.target != nil {
+			goal = f.target.words
+		}
+		if low, high := number(slices.Min(f.values)), number(slices.Max(f.values)); low != high {
+			result += fmt.Sprintf(" (%s–%s)", low, high)
+		}
+		if f.ours != nil {
+			result += fmt.Sprintf(": %s against %s%s", number(f.ours.median()), number(f.theirs.median()), f.ours.unit)
+		}
+		if !met {
+			result += ", **missed**"
+		}
+		fmt.Fprintf(out, "| `%s` | %s | %s | %s |\n", row, f.name, goal, result)
+	}
+	if len(r.failures) > 0 {
+		fmt.Fprintf(out, "| `%s` | runs that failed | none | %d, **missed** |\n", row, len(r.failures))
+	}
 }
 
 // number gives at least three significant digits, with commas between thousands.

@@ -23,6 +23,8 @@ type run struct {
 	*results
 	options *options
 	length  time.Duration
+	// environment is added to that of each gateway.
+	environment []string
 }
 
 func (r *run) must(err error) {
@@ -63,30 +65,49 @@ func (r *run) warmUp() { r.sleep(r.length / 4) }
 // A gateway is a running fieldbridge, named bench.
 type gateway struct {
 	*gatewaytest.Process
-	run     *run
-	console string
-	startup time.Duration
+	run             *run
+	folder, console string
+	launched        time.Time
+	startup         time.Duration // until it logged that it runs
 }
 
-// startGateway waits until the gateway is connected to its broker. Every setting that
-// uplink and buses leave out has its default, so the spool and the console are on.
-func (r *run) startGateway(uplink, buses string) *gateway {
-	config := gatewaytest.Config(r, "name: bench\nuplinks: [{name: up, %s}]\nbuses:\n%s", uplink, buses)
-	// PSS divides a file's pages among all that map it, so no simulator or other gateway may run from the same file.
-	binary := filepath.Join(filepath.Dir(config), "fieldbridge")
-	original, err := filepath.Abs(gatewaytest.Binary(r))
+// binary returns the gateway that is measured.
+func (r *run) binary() string {
+	path, err := filepath.Abs(gatewaytest.Binary(r))
 	r.must(err)
-	r.command("cp", original, binary)
-	began := time.Now()
-	g := &gateway{Process: gatewaytest.StartCommand(r, exec.Command(binary, "run", config)), run: r}
+	return path
+}
+
+// launch starts a gateway, and waits for nothing. Every setting that uplink and
+// buses leave out has its default, so the spool and the console are on.
+func (r *run) launch(binary, uplink, buses string) *gateway {
+	config := gatewaytest.Config(r, "name: bench\nuplinks: [{name: up, %s}]\nbuses:\n%s", uplink, buses)
+	g := &gateway{run: r, folder: filepath.Dir(config)}
+	// PSS divides a file's pages among all that map it, so no simulator or other gateway may run from the same file.
+	ownCopy := filepath.Join(g.folder, "fieldbridge")
+	r.command("cp", binary, ownCopy)
+	command := exec.Command(ownCopy, "run", config)
+	command.Env = append(os.Environ(), r.environment...)
+	g.launched = time.Now()
+	g.Process = gatewaytest.StartCommand(r, command)
+	return g
+}
+
+// startBinary launches a gateway, and waits until it is connected to its broker.
+func (r *run) startBinary(binary, uplink, buses string) *gateway {
+	g := r.launch(binary, uplink, buses)
 	g.AwaitLog(1, `"message":"running"`)
-	g.startup = time.Since(began)
+	g.startup = time.Since(g.launched)
 	testenv.Eventually(r, "the uplink to connect", func() bool {
-		url, _ := os.ReadFile(filepath.Join(filepath.Dir(config), "state", api.URLFile))
+		url, _ := os.ReadFile(filepath.Join(g.folder, "state", api.URLFile))
 		g.console = strings.TrimSpace(string(url))
 		return g.console != "" && g.status().Uplinks[0].Connected
 	})
 	return g
+}
+
+func (r *run) startGateway(uplink, buses string) *gateway {
+	return r.startBinary(r.binary(), uplink, buses)
 }
 
 func uplinkTo(broker *testenv.Broker, format string) string {
@@ -103,12 +124,12 @@ func fetch[Document any](g *gateway, path string) (document Document) {
 
 func (g *gateway) status() api.Status { return fetch[api.Status](g, "/api/status") }
 
-// awaitDevices returns once every device has been heard.
-func (g *gateway) awaitDevices() {
-	testenv.Eventually(g.run, "every device to be online", func() bool {
+// awaitDevicesIn returns once every device is in the state.
+func (g *gateway) awaitDevicesIn(state string) {
+	testenv.Eventually(g.run, "every device to be "+state, func() bool {
 		for _, bus := range g.status().Buses {
 			for _, device := range bus.Devices {
-				if device.State != "online" {
+				if device.State != state {
 					return false
 				}
 			}

@@ -10,35 +10,38 @@ import (
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
 
+const batchTopic, dataTopics = "fieldbridge/bench/batch", "fieldbridge/bench/data/#"
+
 // A seqChecker is a subscriber that follows each variable's seq, in batches and on data topics.
 type seqChecker struct {
 	// good counts the good samples, each once, and holes those that seq shows to be missing.
 	good, holes atomic.Int64
-	// variables counts those that have had a good sample, and bytes the payloads.
-	variables, bytes atomic.Int64
+	// goodVariables counts those whose last sample was good.
+	goodVariables atomic.Int64
+	batchBytes    atomic.Int64
 
 	last map[string]*lastSample
 }
 
 type lastSample struct {
-	seq     int
-	wasGood bool
+	seq  int
+	good bool
 }
 
 func (r *run) newSeqChecker(broker *testenv.Broker) *seqChecker {
-	c := &seqChecker{last: map[string]*lastSample{}}
-	r.subscribe(broker, "fieldbridge/bench/batch", func(m paho.Message) { c.takeBatch(m.Payload()) })
+	c := &seqChecker{}
+	r.subscribe(broker, batchTopic, func(m paho.Message) { c.takeBatch(m.Payload()) })
 	return c
 }
 
 func (r *run) newDataSeqChecker(broker *testenv.Broker) *seqChecker {
-	c := &seqChecker{last: map[string]*lastSample{}}
-	r.subscribe(broker, "fieldbridge/bench/data/#", func(m paho.Message) { c.take([]byte(m.Topic()), m.Payload()) })
+	c := &seqChecker{}
+	r.subscribe(broker, dataTopics, func(m paho.Message) { c.take([]byte(m.Topic()), m.Payload()) })
 	return c
 }
 
 func (c *seqChecker) takeBatch(payload []byte) {
-	c.bytes.Add(int64(len(payload)))
+	c.batchBytes.Add(int64(len(payload)))
 	for sample := range bytes.SplitSeq(payload, []byte(`{"name":"`)) {
 		name, rest, _ := bytes.Cut(sample, []byte(`"`))
 		c.take(name, rest)
@@ -50,6 +53,9 @@ func (c *seqChecker) take(name, sample []byte) {
 	if !ok {
 		return // the head of a batch
 	}
+	if c.last == nil {
+		c.last = map[string]*lastSample{}
+	}
 	last := c.last[string(name)]
 	if last == nil {
 		last = &lastSample{}
@@ -59,19 +65,22 @@ func (c *seqChecker) take(name, sample []byte) {
 		return
 	}
 	c.holes.Add(int64(seq - last.seq - 1))
-	last.seq = seq
-	if bytes.Contains(sample, []byte(`good"`)) {
-		c.good.Add(1)
-		if !last.wasGood {
-			last.wasGood = true
-			c.variables.Add(1)
-		}
+	good := bytes.Contains(sample, []byte(`good"`))
+	switch {
+	case good && !last.good:
+		c.goodVariables.Add(1)
+	case !good && last.good:
+		c.goodVariables.Add(-1)
 	}
+	if good {
+		c.good.Add(1)
+	}
+	*last = lastSample{seq, good}
 }
 
-// awaitVariables returns once that many variables have had a good sample.
+// awaitVariables returns once that many variables are good.
 func (r *run) awaitVariables(c *seqChecker, count int) {
-	testenv.Eventually(r, "a good sample of every variable", func() bool { return c.variables.Load() >= int64(count) })
+	testenv.Eventually(r, "good samples", func() bool { return c.goodVariables.Load() >= int64(count) })
 }
 
 // missing waits for the samples that are still on their way, and returns how many of those sent never came.

@@ -36,8 +36,8 @@ func measureSmall(r *run) {
 	rate := rateOf(&received.good)
 	used := g.usage(r.length)
 	r.record("samples received", rate(), "/s")
-	r.record("PSS of all processes", used.memory, " MB").atMost(20)
-	r.record("CPU", used.cpu, "% of a core")
+	r.record("PSS", used.memory, " MB").atMost(20)
+	r.record("CPU", used.cpu, "%")
 	r.recordProcesses(used)
-	r.record("holes in `seq`", float64(received.holes.Load()), "").none()
+	r.record("holes in `seq`", float64(received.holes.Load()), "").check()
 }

@@ -47,16 +47,21 @@ func (s *slave) Get(byte) ([]byte, parsecs.Result)        { return s.value, pars
 func (*slave) Set(byte, []byte) parsecs.Result            { return parsecs.WriteDenied }
 func (*slave) Call(byte, []byte) ([]byte, parsecs.Result) { return nil, parsecs.Undefined }
 
-// serve answers transfers for the rest of the run. Real hardware never misses a transfer,
-// so the slave takes a real-time thread if it has the privilege.
+// takeRealTimeThread is for a goroutine that plays a device, since real hardware is never late.
+// Without the privilege, the thread stays an ordinary one.
+func takeRealTimeThread() {
+	runtime.LockOSThread() // never undone: the thread ends with the goroutine
+	realtime := unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: slavePriority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
+	_ = unix.SchedSetAttr(0, &realtime, 0)
+}
+
+// serve answers transfers for the rest of the run.
 func (r *run) serve(s *slave) {
 	r.accept(s.socket)
 	r.must(unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1))
 	r.background(func(ctx context.Context) {
 		defer context.AfterFunc(ctx, func() { _ = unix.Shutdown(s.fd, unix.SHUT_RDWR) })()
-		runtime.LockOSThread() // never undone: the thread ends with the goroutine
-		realtime := unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: slavePriority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
-		_ = unix.SchedSetAttr(0, &realtime, 0)
+		takeRealTimeThread()
 		device := parsecs.NewSlave(1, s.burst, s)
 		in, out, control := make([]byte, s.burst), make([]byte, s.burst), make([]byte, unix.CmsgSpace(16))
 		for range s.lead {
@@ -123,8 +128,6 @@ func measurePayload(r *run) {
 		})
 		return float64(octets*(len(times)-1)) / times[len(times)-1].Sub(times[0]).Seconds()
 	}
-	fast := rate(burst)
-	r.record("payload at `burst: 1`", rate(1), " B/s")
-	r.record(fmt.Sprintf("payload at `burst: %d`", burst), fast, " B/s")
-	r.record("that, over one byte a tick", fast*tick.Seconds(), "×").atLeast(20)
+	r.record("`burst: 1`", rate(1), " B/s")
+	r.compare(fmt.Sprintf("`burst: %d`", burst), "one byte a tick", rate(burst), 1/tick.Seconds(), " B/s").atLeast(20)
 }

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	paho5 "github.com/eclipse/paho.golang/paho"
 	paho "github.com/eclipse/paho.mqtt.golang"
 	"github.com/eclipse/paho.mqtt.golang/packets"
 	"github.com/nats-io/nats.go"
@@ -28,6 +29,11 @@ type counter struct {
 }
 
 func (r *run) newCounter(broker *testenv.Broker, topic string) *counter {
+	return r.newCounterOf(broker, topic, `q":`) // of "seq": a rare first letter is the quickest to find
+}
+
+// newCounterOf returns a counter for samples that each hold the mark once.
+func (r *run) newCounterOf(broker *testenv.Broker, topic, mark string) *counter {
 	conn, err := net.Dial("tcp", broker.Address)
 	r.must(err)
 	if strings.HasPrefix(broker.URL, "nats") {
@@ -44,7 +50,6 @@ func (r *run) newCounter(broker *testenv.Broker, topic string) *counter {
 			if err != nil {
 				return
 			}
-			const mark = `q":` // of "seq": a rare first letter is the quickest to find
 			text := buffer[:kept+n]
 			t.samples.Add(int64(bytes.Count(text, []byte(mark))))
 			t.bytes.Add(int64(n))
@@ -114,11 +119,12 @@ func (r *run) saturate(t *counter, window int64, offer func() (samples int)) thr
 	}
 }
 
-// gatewayThroughput measures the whole way from a bus to the subscriber.
-func (r *run) gatewayThroughput(broker *testenv.Broker, format string, window int64) throughput {
-	topic := map[string]string{"json": "fieldbridge/bench/data/#", "batch": "fieldbridge/bench/batch"}[format]
+// gatewayThroughput measures the whole way from a bus to the subscriber. Each further setting
+// of the uplink starts with a comma.
+func (r *run) gatewayThroughput(broker *testenv.Broker, format, settings string, window int64) throughput {
+	topic := map[string]string{"json": dataTopics, "batch": batchTopic}[format]
 	t, bus := r.newCounter(broker, topic), r.newCANBus("drive", wideFrames)
-	g := r.startGateway(uplinkTo(broker, format), bus.yaml("buffer: 32MB"))
+	g := r.startGateway(uplinkTo(broker, format)+settings, bus.yaml("buffer: 32MB"))
 	defer g.Kill()
 	r.accept(bus.socket)
 	result := r.saturate(t, window, func() int {
@@ -131,7 +137,7 @@ func (r *run) gatewayThroughput(broker *testenv.Broker, format string, window in
 		}
 		return bus.signals
 	})
-	r.record("samples lost, format "+format, g.lost(), "").none()
+	r.record("samples lost, format "+format, g.lost(), "").check()
 	return result
 }
 
@@ -152,13 +158,10 @@ func (r *run) bareThroughput(
 	})
 }
 
-func (r *run) compareThroughput(client string, bare, ours throughput) {
-	r.record("bare "+client, bare.rate, "/s")
-	r.record("gateway, one to a message", ours.rate, "/s")
-	r.record("gateway over bare "+client, ours.rate/bare.rate, "×").atLeast(0.8)
-	r.record("cores busy with bare "+client, bare.cores, "")
-	r.record("cores busy with the gateway", ours.cores, "")
-	r.record("size of the gateway's messages over the client's", ours.size/bare.size, "×")
+func (r *run) compareThroughput(client string, bare, ours throughput) *figure {
+	r.compare("cores busy", client, ours.cores, bare.cores, "")
+	r.compare("size of a message", client, ours.size, bare.size, " B")
+	return r.compare("samples", client, ours.rate, bare.rate, "/s")
 }
 
 // A window is the most samples that may be on their way at once. These hold about
@@ -174,10 +177,28 @@ func measureMQTT(r *run) {
 		}
 		unconfirmed <- client.Publish(topic, 1, true, payload)
 	})
-	r.compareThroughput("paho", bare, r.gatewayThroughput(broker, "json", slowWindow))
-	batched := r.gatewayThroughput(broker, "batch", fastWindow)
-	r.record("gateway, batched", batched.rate, "/s")
-	r.record("batched over bare paho", batched.rate/bare.rate, "×").atLeast(15)
+	const version = ", mqtt_version: 3.1.1"
+	r.compareThroughput("paho", bare, r.gatewayThroughput(broker, "json", version, slowWindow)).atLeast(0.8)
+	batched := r.gatewayThroughput(broker, "batch", version, fastWindow)
+	r.compare("batched samples", "paho", batched.rate, bare.rate, "/s").atLeast(15)
+}
+
+// measureMQTT5 lets both publishers have as many messages unconfirmed as the broker allows.
+func measureMQTT5(r *run) {
+	broker := testenv.Mosquitto(r)
+	conn, err := net.Dial("tcp", broker.Address)
+	r.must(err)
+	client := paho5.NewClient(paho5.ClientConfig{Conn: conn})
+	_, err = client.Connect(r.Context(), &paho5.Connect{ClientID: "plain", CleanStart: true})
+	r.must(err)
+	defer func() { _ = client.Disconnect(&paho5.Disconnect{}) }()
+	withoutWaiting := paho5.PublishOptions{Method: paho5.PublishMethod_AsyncSend}
+	bare := r.bareThroughput(broker, "/", slowWindow, func(topic string, payload []byte) {
+		message := &paho5.Publish{Topic: topic, QoS: 1, Retain: true, Payload: payload}
+		_, _ = client.PublishWithOptions(r.Context(), message, withoutWaiting) // what fails is not counted
+	})
+	ours := r.gatewayThroughput(broker, "json", ", mqtt_version: 5", slowWindow)
+	r.compareThroughput("paho.golang", bare, ours).atLeast(1)
 }
 
 func measureNATS(r *run) {
@@ -189,5 +210,5 @@ func measureNATS(r *run) {
 		_ = client.Publish(subject, payload) // what fails is not counted
 	})
 	window := min(max(int64(bare.rate/10), slowWindow), fastWindow)
-	r.compareThroughput("nats.go", bare, r.gatewayThroughput(broker, "json", window))
+	r.compareThroughput("nats.go", bare, r.gatewayThroughput(broker, "json", "", window)).atLeast(0.9)
 }

@@ -67,7 +67,7 @@ func (r *run) usages(length time.Duration, programs ...program) []usage {
 	for i := range used {
 		for _, part := range used[i].byRole {
 			part.cpu /= elapsed
-			part.wakeUps /= elapsed
+			part.wakeUps = max(0, part.wakeUps) / elapsed // a thread that ends takes its count with it
 			used[i].cpu += part.cpu
 			used[i].wakeUps += part.wakeUps
 		}
@@ -116,7 +116,7 @@ func (r *run) sleeps(pid int) (sleeps float64) {
 func (r *run) recordProcesses(u usage) {
 	for _, role := range slices.Sorted(maps.Keys(u.byRole)) {
 		r.record(role+" process: PSS", u.byRole[role].memory, " MB")
-		r.record(role+" process: CPU", u.byRole[role].cpu, "% of a core")
+		r.record(role+" process: CPU", u.byRole[role].cpu, "%")
 		r.record(role+" process: wake-ups", u.byRole[role].wakeUps, "/s")
 	}
 }
