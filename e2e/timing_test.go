@@ -88,8 +88,13 @@ func TestCheckFailsAVoidProofOnlyOnAHardBus(t *testing.T) {
 			- {name: b, type: can, interface: can0, bitrate: 500000, hard: %v,
 			   devices: [{name: d, variables: [{name: event, id: 0x181, byte: 0, type: uint8}]}]}`, hard)
 		if output, log, got := gatewaytest.Execute(t, "check", config); got != status ||
-			!strings.Contains(output, "no period") || !strings.Contains(output, "void") {
+			!strings.Contains(output, "no period") || !strings.Contains(output, "not proved") ||
+			strings.Contains(output, "void") {
 			t.Errorf("hard: %v gave status %d\n%s%s", hard, got, output, log)
+		}
+		report := timingJSON(t, "check", config, status)
+		if report.Verdict != []string{"void", "no"}[status] || len(report.Buses[0].Channels[0].Void) != 1 {
+			t.Errorf("hard: %v gave the JSON %+v", hard, report)
 		}
 	}
 }

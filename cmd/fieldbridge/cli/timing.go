@@ -36,7 +36,13 @@ const standardOutput = "-"
 
 func (*checkCommand) Help() string {
 	return `Gives each variable's worst latency and jitter beside its deadline, and after a
-"no", what to change. The exit status is 1 for a "no", and 2 for a bad file.
+"no", what to change. The verdict is one of these:
+
+	yes         Each update arrives in time, even under the worst load.
+	not proved  The file can be used, but some traffic has no known rate, so times are not guaranteed.
+	no          An update can be late, or a command can find no time.
+
+The exit status is 1 for a "no", and 2 for a bad file.
 
 Example:
 

@@ -126,11 +126,11 @@ func (c channel) summary() string {
 	case c.Holds():
 		finding = "yes, every deadline is met"
 	case !c.Feasible:
-		finding = "NO, not feasible"
+		finding = "NO, updates or commands can be late"
 	case c.bus.Hard:
-		finding = "NO, the proof is void and the bus is hard"
+		finding = "NO, not proved, and hard: true demands a proof"
 	default:
-		finding = "void, not proved"
+		finding = "not proved, so its times are not guaranteed"
 	}
 	if len(c.Void) > 0 && c.Utilisation == 0 {
 		return finding // the load is unknown, not zero

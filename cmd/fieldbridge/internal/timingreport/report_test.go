@@ -43,7 +43,7 @@ var sample = timingreport.Report{Name: "line",
 	}}}}}
 
 func TestTextRoundsUpAndKeepsControlCodesOut(t *testing.T) {
-	const want = `bus (can): NO, not feasible; utilisation 50.0%
+	const want = `bus (can): NO, updates or commands can be late; utilisation 50.0%
   rate  fast
 
   name      period ms  deadline ms   latency ms    jitter ms  verdict
@@ -53,7 +53,8 @@ func TestTextRoundsUpAndKeepsControlCodesOut(t *testing.T) {
 
   Advice: Wait` + "\uFFFD" + `[2J.
 
-Verdict: NO. The timing of these does not hold: bus.
+Verdict: NO. The file is valid, but under the worst load an update can be late ` +
+		`or a command can find no time on: bus.
 `
 	var text strings.Builder
 	if err := sample.WriteText(&text); err != nil || text.String() != want {
@@ -64,13 +65,13 @@ Verdict: NO. The timing of these does not hold: bus.
 func TestAnUnknownLoadIsNotShownAsZero(t *testing.T) {
 	report := timingreport.Report{Buses: []timingreport.Bus{{Proofs: []timing.Proof{timing.CANBus{}.Prove(nil)}}}}
 	var text strings.Builder
-	if err := report.WriteText(&text); err != nil || !strings.Contains(text.String(), "void, not proved\n") {
+	if err := report.WriteText(&text); err != nil || !strings.Contains(text.String(), "are not guaranteed\n") {
 		t.Errorf("got %v and\n%s", err, &text)
 	}
 }
 
 func TestAVoidVerdictSaysWhatIsProvedAndWhatIsNot(t *testing.T) {
-	const want = `b/ups (serialfsm): void, not proved; utilisation 21.0%
+	const want = `b/ups (serialfsm): not proved, so its times are not guaranteed; utilisation 21.0%
 
   name    period ms  deadline ms   latency ms    jitter ms  verdict
   v        1000.000     1000.000        1.000        0.000  ok, not proved
@@ -79,7 +80,8 @@ func TestAVoidVerdictSaysWhatIsProvedAndWhatIsNot(t *testing.T) {
 
 Proved: b/meter.
 Not proved: b/ups.
-Verdict: void. The file is valid and no deadline is known to be missed, but the proof has a gap.
+Verdict: not proved. The file is valid and can be used. No update is known to be late, but update times ` +
+		`are not guaranteed until you supply what the lines marked "Not proved" ask for.
 `
 	report := timingreport.Report{Only: []string{"ups"},
 		Buses: []timingreport.Bus{{Name: "b", Type: "serialfsm", Proofs: []timing.Proof{

@@ -110,6 +110,15 @@ func milliseconds(d time.Duration) string {
 	return fmt.Sprintf("%d.%03d", us/1000, us%1000)
 }
 
+// What each verdict means for the plant. The verdict that JSON calls void is "not proved" here,
+// because readers take "void" to mean that their file is invalid.
+const (
+	meaningOfYes       = "Even under the worst load, each update arrives in time, unless a device or a link fails."
+	meaningOfNotProved = "The file is valid and can be used. No update is known to be late, but update times are not " +
+		"guaranteed until you supply what the lines marked \"Not proved\" ask for."
+	meaningOfNo = "The file is valid, but under the worst load an update can be late or a command can find no time on"
+)
+
 func (r *Report) conclusion() []string {
 	var names [api.VerdictNo + 1][]string
 	var sources []string
@@ -130,10 +139,11 @@ func (r *Report) conclusion() []string {
 		return []string{"Verdict: the file is valid. Every bus is a source, so there is no timing proof."}
 	case worst == api.VerdictYes && len(sources) > 0:
 		return []string{
-			"Verdict: yes. Every deadline of the real-time buses is met. No timing proof: " + firstNames(sources) + ".",
+			"Verdict: yes. Every deadline of the real-time buses is met. " + meaningOfYes +
+				" No timing proof: " + firstNames(sources) + ".",
 		}
 	case worst == api.VerdictYes:
-		return []string{"Verdict: yes. Every deadline is met."}
+		return []string{"Verdict: yes. Every deadline is met. " + meaningOfYes}
 	}
 	var lines []string
 	if len(names[api.VerdictYes]) > 0 {
@@ -143,10 +153,9 @@ func (r *Report) conclusion() []string {
 		lines = append(lines, "Not proved: "+firstNames(names[api.VerdictVoid])+".")
 	}
 	if worst == api.VerdictVoid {
-		return append(lines,
-			"Verdict: void. The file is valid and no deadline is known to be missed, but the proof has a gap.")
+		return append(lines, "Verdict: not proved. "+meaningOfNotProved)
 	}
-	return append(lines, "Verdict: NO. The timing of these does not hold: "+firstNames(names[api.VerdictNo])+".")
+	return append(lines, "Verdict: NO. "+meaningOfNo+": "+firstNames(names[api.VerdictNo])+".")
 }
 
 func firstNames(names []string) string {
