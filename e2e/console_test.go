@@ -126,7 +126,15 @@ func TestTwoGatewaysOnAHostAreEachFoundByTheirConfiguration(t *testing.T) {
 	}
 	sh.expect("status", 0, `(?s)^first: online.*cloud +down`)
 	sh.expect("status --config "+configs[1], 0, "^second: online")
-	sh.expect("set room/setpoint 1", 1, "commands are off")
+	const notice = `this is the gateway "first", at http://127.0.0.1:\d+; --config or --url chooses another\n$`
+	sh.expect("set room/setpoint 1", 1, "commands are off.*\nfieldbridge: "+notice)
+	sh.expect("get", 0, notice)
+	sh.expect("get absent", 1, `gateway "first"`)
+	sh.expect("watch -n 1", 0, notice)
+	sh.expect("reload", 0, notice)
+	sh.expect("get --json", 0, `^({.*}\n)+$`)
+	sh.expect("get --config "+configs[1], 0, `^(room/.*\n)+$`)
+	gateways[1].AwaitLog(1, "usual port is taken", "--config")
 	gateways[1].Stop()
 	sh.expect("get --config "+configs[1], 1, "no gateway answers")
 	_ = os.RemoveAll(filepath.Join(filepath.Dir(configs[1]), "state"))

@@ -55,6 +55,19 @@ func (f clientFlags) with(run func(*client.Client) error) error {
 	return errors.New(display.Safe(err.Error())) // it may quote the server
 }
 
+// identify says which gateway a command has reached, if the user named none. JSON is for
+// programs, and so comes without that notice.
+func (f clientFlags) identify(ctx context.Context, gateway *client.Client, to io.Writer) error {
+	if f.JSON {
+		return nil
+	}
+	notice, err := gateway.Identify(ctx)
+	if notice != "" {
+		_ = display.Line(to, "fieldbridge: "+notice) // a closed standard error must not fail the command
+	}
+	return err
+}
+
 func pathQuery(typed ...string) url.Values {
 	query := url.Values{}
 	for _, path := range typed {
@@ -88,6 +101,11 @@ func (c *getCommand) Run(ctx context.Context, std streams) error {
 		return usageError{errors.New("give --bare or --json, not both")}
 	}
 	return c.Client.with(func(gateway *client.Client) error {
+		if !c.Bare {
+			if err := c.Client.identify(ctx, gateway, std.err); err != nil {
+				return err
+			}
+		}
 		query := pathQuery(c.Paths...)
 		query.Set("quality", c.Quality)
 		readings, err := client.Get[api.Readings](ctx, gateway, "/api/variables", query)
@@ -150,6 +168,9 @@ func (c *watchCommand) Run(ctx context.Context, std streams) error {
 		return usageError{errors.New("--candump goes with --frames, and not with --json")}
 	}
 	return c.Client.with(func(gateway *client.Client) error {
+		if err := c.Client.identify(ctx, gateway, std.err); err != nil {
+			return err
+		}
 		if c.Candump {
 			return c.watchCandump(ctx, gateway, std)
 		}

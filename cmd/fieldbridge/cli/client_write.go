@@ -1,14 +1,18 @@
 package cli
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/alecthomas/kong"
+	"golang.org/x/term"
 
 	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/client"
 	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/display"
@@ -53,8 +57,12 @@ type lookup func(ctx context.Context, gateway *client.Client, path string) (foun
 func (f commandFlags) send(
 	ctx context.Context, std streams, op core.Op, path target, typed *string, find lookup,
 ) error {
-	return f.Client.with(func(gateway *client.Client) error {
+	var notice bytes.Buffer
+	err := f.Client.with(func(gateway *client.Client) error {
 		command := client.Command{ID: f.ID, Urgent: f.Urgent}
+		if err := f.Client.identify(ctx, gateway, &notice); err != nil {
+			return f.show(std, path, "", command.Ended(core.Rejected.String(), err))
+		}
 		found, err := find(ctx, gateway, string(path))
 		if err != nil {
 			return f.show(std, path, "", command.Ended(core.Rejected.String(), err))
@@ -70,6 +78,16 @@ func (f commandFlags) send(
 		}
 		return f.show(std, path, found.Unit, gateway.Command(ctx, op.String(), string(path), command))
 	})
+	// A script may take anything on standard error for a failure, so it gets no notice after a success.
+	if err != nil || isTerminal(std.err) {
+		_, _ = notice.WriteTo(std.err)
+	}
+	return err
+}
+
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
 }
 
 func (f commandFlags) show(std streams, path target, unit string, result api.Result) (err error) {

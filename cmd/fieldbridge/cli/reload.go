@@ -28,7 +28,7 @@ Example:
 }
 
 func (c *reloadCommand) Run(ctx context.Context, std streams) error {
-	outcome, err := c.ask(ctx)
+	outcome, err := c.ask(ctx, std)
 	switch {
 	case err != nil:
 		return err
@@ -47,7 +47,7 @@ func (c *reloadCommand) Run(ctx context.Context, std streams) error {
 	}
 }
 
-func (c *reloadCommand) ask(ctx context.Context) (outcome api.Reload, err error) {
+func (c *reloadCommand) ask(ctx context.Context, std streams) (outcome api.Reload, err error) {
 	file := cmp.Or(c.File, c.Client.Config)
 	if file != "" && c.Client.URL == "" {
 		outcome, err = client.Reload(ctx, api.ControlAddressesOfFile(file))
@@ -57,6 +57,9 @@ func (c *reloadCommand) ask(ctx context.Context) (outcome api.Reload, err error)
 		return outcome, err
 	}
 	err = c.Client.with(func(gateway *client.Client) error {
+		if err := c.Client.identify(ctx, gateway, std.err); err != nil {
+			return err
+		}
 		about, err := client.Get[api.Console](ctx, gateway, "/api/console", nil)
 		if err != nil {
 			return err

@@ -61,7 +61,8 @@ func (c *Console) listen(earlierURL string) (net.Listener, error) {
 	listener, err := net.Listen("tcp", address)
 	if err != nil && c.settings.Listen == "" {
 		// Retrying would take the port away from the program that owns it, when that program next restarts.
-		c.log.Warn().Err(err).Msg("the console's usual port is taken, so it uses another; set console.listen to choose")
+		c.log.Warn().Err(err).Msg("the console's usual port is taken, so it uses another; " +
+			"give get and set this gateway's file with --config, or set console.listen")
 		listener, err = listenAgain(earlierURL)
 	}
 	if err != nil {

@@ -40,6 +40,8 @@ type Client struct {
 	User, Password string
 
 	trusted []*x509.Certificate
+	// assumed says that the user named no gateway, so that URL is only the console's default.
+	assumed bool
 }
 
 // A Refusal is the gateway's answer that it will not do what was asked.

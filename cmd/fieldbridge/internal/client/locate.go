@@ -2,6 +2,7 @@ package client
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/url"
@@ -34,8 +35,10 @@ func Locate(address, configPath, tokenFile string) (*Client, error) {
 			return nil, err
 		}
 	}
+	named := cmp.Or(address, c.URL, os.Getenv(URLVariable))
+	c.assumed = named == ""
 	var err error
-	c.URL, err = cleanURL(cmp.Or(address, c.URL, os.Getenv(URLVariable), api.URLOf(api.DefaultAddress())))
+	c.URL, err = cleanURL(cmp.Or(named, api.URLOf(api.DefaultAddress())))
 	if err != nil {
 		return nil, err
 	}
@@ -53,6 +56,21 @@ func Locate(address, configPath, tokenFile string) (*Client, error) {
 		return nil, errors.New("a token is one word of ASCII characters, and the one given is not")
 	}
 	return &c, nil
+}
+
+// Identify returns a sentence that says which gateway has the default address, or "" if the user
+// named a gateway. The first gateway on a host gets that address, and it may be a forgotten demo.
+// Later requests are then refused by any other gateway that takes the address over.
+func (c *Client) Identify(ctx context.Context) (notice string, err error) {
+	if !c.assumed {
+		return "", nil
+	}
+	about, err := Get[api.Console](ctx, c, "/api/console", nil)
+	if err != nil {
+		return "", err
+	}
+	c.Gateway = about.Name
+	return fmt.Sprintf("this is the gateway %q, at %s; --config or --url chooses another", about.Name, c.URL), nil
 }
 
 // fromConfig reads only what leads to the console. The rest of the file may be half
