@@ -67,7 +67,7 @@ func Main(own mapping.Types) {
 func execute(ctx context.Context, args []string, own mapping.Types, std streams) (status int) {
 	parser := kong.Must(&commands{},
 		kong.Name("fieldbridge"),
-		kong.Description("An edge gateway from SPI, CAN, serial and UDP devices to MQTT and NATS."),
+		kong.Description("An edge gateway from Modbus, CAN, OPC UA, SPI, serial and UDP devices to MQTT and NATS."),
 		kong.Writers(std.out, std.err),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 		kong.BindTo(ctx, (*context.Context)(nil)),

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"sync"
 
 	"github.com/rs/zerolog"
@@ -44,7 +45,11 @@ func (c *demoCommand) Run(ctx context.Context, std streams) error {
 	if err != nil {
 		return err
 	}
-	folder, err := os.MkdirTemp("", demo.FolderPrefix)
+	temporary, err := filepath.Abs(os.TempDir()) // the demo prints paths for use in other folders
+	if err != nil {
+		return err
+	}
+	folder, err := os.MkdirTemp(temporary, demo.FolderPrefix)
 	if err != nil {
 		return err
 	}
@@ -75,7 +80,7 @@ func (c *demoCommand) Run(ctx context.Context, std streams) error {
 	})
 	values := logging.NewOutput(std.out) // a paused terminal must not keep the demo from stopping
 	defer values.Flush()
-	helpers.Go(func() { showErr = demo.Show(ctx, values, addresses) })
+	helpers.Go(func() { showErr = demo.Show(ctx, values, addresses, path) })
 	select {
 	case <-ready:
 		err = runGateway(ctx, path, nil, c.Log)

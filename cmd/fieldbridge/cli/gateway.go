@@ -11,7 +11,7 @@ import (
 )
 
 type gatewayCommands struct {
-	Demo   demoCommand   `cmd:"" help:"Run a simulated plant on all four transports, with the embedded broker."`
+	Demo   demoCommand   `cmd:"" help:"Run a simulated plant, with its gateway, console and broker."`
 	Run    runCommand    `cmd:"" help:"Run the gateway."`
 	Reload reloadCommand `cmd:"" help:"Make a running gateway read its configuration again, and say what changed."`
 	Sim    simCommand    `cmd:"" help:"Play a configuration's devices, to try it without hardware."`

@@ -7,25 +7,22 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"net"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
-
-	"github.com/fieldbridge/fieldbridge/internal/api"
 )
 
-// shown lists the table's columns: a variable of each bus, a follower, and a computed alarm.
+// shown lists the table's columns: a variable of each bus, a follower, and a computed value and alarm.
 var shown = []string{
 	"tank/pressure", "inverter/Status/Speed", "ups/voltage", "meter/power", "room1/temperature", "tank/ambient",
-	"line/crate_full",
+	"line/apparent_power", "line/crate_full",
 }
 
-// Show prints how to reach the demo, and then a few values every two seconds,
-// until ctx ends. It gets them from the broker, as any subscriber would.
-func Show(ctx context.Context, out io.Writer, addresses Addresses) error {
+// Show prints how to reach the demo whose configuration is at config, and then a few values every
+// two seconds, until ctx ends. It gets them from the broker, as any subscriber would.
+func Show(ctx context.Context, out io.Writer, addresses Addresses, config string) error {
 	broker, err := nats.Connect("nats://"+addresses.NATS,
 		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond))
 	if err != nil {
@@ -47,7 +44,7 @@ func Show(ctx context.Context, out io.Writer, addresses Addresses) error {
 			continue
 		}
 		if rows == 0 {
-			introduce(out, addresses)
+			introduce(out, addresses, config)
 		}
 		const rowsOnAPage = 20
 		if rows%rowsOnAPage == 0 {
@@ -64,26 +61,6 @@ func printRow(out io.Writer, cell func(path string) string) {
 		fmt.Fprintf(&row, "  %*s", max(len(path), len("000.0 kPa stale")), cell(path))
 	}
 	fmt.Fprintln(out, row.String())
-}
-
-func introduce(out io.Writer, addresses Addresses) {
-	host, port, _ := net.SplitHostPort(addresses.MQTT)
-	url, flag := api.URLOf(addresses.Console), ""
-	if addresses.Console != api.DefaultAddress() {
-		flag = " --url " + url
-	}
-	fmt.Fprintf(out, `
-A filling line is running on simulated SPI, CAN, serial and UDP devices. Ctrl-C stops it.
-
-  Console     %[4]s/#token=%[5]s
-  Read        fieldbridge get%[6]s tank
-  Write       fieldbridge set%[6]s tank/valve 80
-  Subscribe   mosquitto_sub -h %[1]s -p %[2]s -v -t 'fieldbridge/demo/data/#'
-              nats -s %[3]s sub 'fieldbridge.demo.data.>'
-  Command     mosquitto_pub -h %[1]s -p %[2]s -t fieldbridge/demo/set/tank/valve -m 80
-  Rehearse    type room1:unplug+10s here: tank/ambient follows room1/temperature, and falls back to 20
-
-`, host, port, addresses.NATS, url, addresses.Token, flag)
 }
 
 const dataSubjects = "fieldbridge.demo.data."
