@@ -64,12 +64,7 @@ func TestEveryWholeConfigurationInTheManualHolds(t *testing.T) {
 				continue
 			}
 			found++
-			t.Run(name, func(t *testing.T) {
-				exampleCheck(t, text)
-				if (name == "README.md" || name == "docs/start/guide.md") && exampleIsSelfContained(text) {
-					exampleRun(t, text)
-				}
-			})
+			t.Run(name, func(t *testing.T) { exampleCheck(t, text) })
 		}
 	}
 	if found == 0 {

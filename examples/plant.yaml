@@ -3,10 +3,19 @@
 #   fieldbridge sim examples/plant.yaml &
 #   fieldbridge run examples/plant.yaml
 #
+# Then, in another terminal:
+#
+#   fieldbridge get -c examples/plant.yaml
+#   fieldbridge set -c examples/plant.yaml node6/valve 40
+#
 # The comments give what each port is on a real machine.
 name: line1
 state_dir: ./state
-broker: {commands: true}
+
+# Any program on this machine may write to these devices. For a real plant, make a token of your own
+# with `openssl rand -hex 16`, and give the broker a login or take its commands away.
+console: {commands: true, token: example-token-not-secret}
+broker: {mqtt: "127.0.0.1:1883", nats: "127.0.0.1:4222", commands: true}
 
 # To publish to a broker of your own:
 # uplinks:
