@@ -19,7 +19,7 @@
 // The package follows Eduardo Tovar's thesis, "Supporting Real-Time Communications
 // with Standard Factory-Floor Networks" (Porto, 1999), whose equation numbers the
 // comments use. Where a formula there can promise less delay than occurs, the
-// package uses a corrected one; docs/operate/timing.md lists them.
+// package uses a corrected one; the last section lists them.
 //
 //   - [Processor]: tasks under fixed priorities or EDF (chapter 2)
 //   - [CANBus]: CAN, by Davis, Burns, Bril and Lukkien (2007)
@@ -38,4 +38,49 @@
 //
 // It does not check its input. No time may be negative, and a period must be
 // above zero unless its field or function says what zero means.
+//
+// # The gateway's table
+//
+// Polls of one period go in the file's order, with those of equal cost together. Under EDF, a tie
+// goes to the oldest request. The table is never stored: [Walker] produces its rows for the proof and
+// for the running bus alike, so the two cannot differ, and a long macrocycle takes no memory.
+// The proof skips rounds that repeat. Its limits on work apply to each channel, and are
+// checked before the table is walked. "go test -bench ." measures the proof.
+//
+// When an analysis reaches its limit on work, EDF tasks that pass the demand test get their
+// deadlines as bounds. Finding advice repeats the analysis, which takes seconds with hundreds of EDF streams.
+//
+// # Departures from the thesis
+//
+// As printed, these nine formulas can promise less delay than occurs. The tests have a
+// counter-example for each.
+//
+//   - 2.11 and 3.2 examine only the first request. The package examines every request in the busy
+//     period, after Davis, Burns, Bril and Lukkien.
+//   - 2.18 to 2.22 use a plain ceiling, which drops a request that is due at the window's end.
+//     The package counts 1 + ⌊(t − D)/T⌋ requests.
+//   - 3.4 has too few stuff bits. A frame of s bytes has 55 + 10s bits, or 80 + 10s with a 29-bit identifier.
+//   - 4.25 is one message cycle short. The package leaves out its term −C.
+//   - 5.20, used in 5.6, leaves out τ when T_TR < τ. The package takes a cycle of τ + ΣH.
+//   - 6.14 accepts overloaded sets. The package builds the table itself, and its quick
+//     "slot test" compares the load with the slots.
+//   - 6.19 to 6.21 assume that the macrocycle's start is the worst. The package tries every starting microcycle.
+//   - 7.9 sometimes drops the wait for the token. The package adds one rotation at every offset.
+//   - 7.21 to 7.23 take unused tokens off only at the offset that is worst with full token use.
+//     Another offset can then be worse: in one case they promise 1063 bit periods, and a simulation takes 1222.
+//     The package applies 7.21 at every offset, with the tokens left unused since the busy period began (7.15).
+//
+// The package also differs in these ways:
+//
+//   - The sum in 5.13 covers only the masters after the one that overruns.
+//   - Ties in Table 6.6 follow the thesis's text, and not its table.
+//   - The thesis allows one waiting request for each stream. Here a queue that falls behind still gets a
+//     true bound, and a P-NET master that falls behind is taken to use every token. A relayed request
+//     carries the jitter of its earlier legs.
+//   - 4.32 to 4.35 count a multi-hop stream only once at the other masters that relay it. The package
+//     applies that in FCFS queues, to a stream whose response is within its period. Otherwise a second
+//     request can be on the way, and 4.19 is used.
+//   - The constrained range of T_TR is that of 5.30. A longer T_TR does no harm while masters keep their
+//     limits, so it does not fail the verdict.
+//   - The gateway's own aperiodic window spans empty microcycles. A WorldFIP arbitrator's does not.
 package timing

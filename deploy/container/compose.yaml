@@ -1,4 +1,11 @@
 # docker compose -f deploy/container/compose.yaml up --build
+#
+# The image holds the binary, the public certificate authorities and the default configuration,
+# and runs as user 65532. Its health check asks 127.0.0.1:8080: set FIELDBRIDGE_URL if the console
+# is elsewhere, and FIELDBRIDGE_CA if it has TLS.
+#
+# Without the host's network there is no CAN. The console and the embedded broker must then listen
+# beyond loopback, and so need a token and a login.
 services:
   fieldbridge:
     image: fieldbridge
@@ -13,6 +20,7 @@ services:
       - state:/var/lib/fieldbridge
 
     # SCHED_FIFO and mlockall need these two limits, and no capability.
+    # A rootless engine cannot raise them above its user's own.
     ulimits:
       rtprio: 99
       memlock: -1
@@ -27,6 +35,8 @@ services:
     # Serial and SPI devices, and the host's numbers of their groups (getent group dialout spi):
     # devices: [/dev/ttyUSB0, /dev/spidev0.0]
     # group_add: ["20"]
+    # A container gets a device as it was at the start. For an adapter that may be replugged,
+    # mount /dev and allow its major number with device_cgroup_rules, or use the package instead.
 
 volumes:
   state:
