@@ -18,7 +18,7 @@
 //
 // # Commands on a channel that fails its proof
 //
-// Such a channel expects a poll to take as long as its last two runs suggest. It expects a command
+// Such a channel expects a poll to take as long as the slower of its last two runs. It expects a command
 // to go at the pace of recent transactions, plus a quarter. After a slow command, it expects the
 // same of others for one to two seconds. These rules then apply in order:
 //
