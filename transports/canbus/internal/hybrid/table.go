@@ -17,6 +17,8 @@ type Table struct {
 	Bounds []Bound
 	// Fingerprint travels in clock frames, so that nodes with different tables do not join.
 	Fingerprint uint16
+	// Checksum is the whole of the sum of which Fingerprint is a part.
+	Checksum uint32
 
 	longest time.Duration // the length of the longest slot
 	pause   time.Duration // frames that end further apart than this had an idle bus between them
@@ -112,7 +114,8 @@ func newTable(spec Spec, round time.Duration, slots []Slot) *Table {
 		t.longest = max(t.longest, s.End-s.Start)
 		fmt.Fprintln(sum, s)
 	}
-	t.Fingerprint = uint16(sum.Sum32()) & fingerprintMask
+	t.Checksum = sum.Sum32()
+	t.Fingerprint = uint16(t.Checksum) & fingerprintMask
 	t.fillBounds()
 	return t
 }

@@ -38,6 +38,10 @@ type gateway struct {
 	// confirmations, so the gateway confirms the frames itself when the node's Step has returned.
 	written []writtenFrame
 	joined  bool // the node was synchronised after the last Step
+
+	handover core.Handover
+	// inherited is the state of the node that a reload has replaced, until the bus is first usable. It may be nil.
+	inherited *hybrid.State
 }
 
 // A busPort is the gateway's end of one of the parallel buses.
@@ -76,8 +80,9 @@ func (s *Schedule) open(host core.Host) core.Driver {
 }
 
 func (s *Schedule) newGateway(host core.Host, now core.Instant) *gateway {
-	g := &gateway{Schedule: s, in: driver.NewInbox(s.Bus, host)}
+	g := &gateway{Schedule: s, in: driver.NewInbox(s.Bus, host), handover: core.HandoverOf(host)}
 	g.node = hybrid.NewNode(s.table, s.self, g, now)
+	g.inherited = g.takeState()
 	for token, plan := range s.lines {
 		g.ports = append(g.ports, busPort{Line: driver.NewLine(plan, g.in, token)})
 	}
@@ -250,6 +255,10 @@ func (g *gateway) passOnFaults() {
 	if fault != g.in.Fault {
 		g.flush(fault)
 		g.node.Restart(g.now)
+		if fault == "" && g.inherited != nil {
+			g.node.Resume(g.now, *g.inherited)
+			g.inherited = nil
+		}
 		g.in.SetFault(g.now, fault)
 	}
 }
@@ -288,6 +297,7 @@ func (g *gateway) stepNode() core.Instant {
 
 // Close implements core.Driver.
 func (g *gateway) Close() {
+	g.saveState()
 	var lines []*driver.Line
 	for _, p := range g.ports {
 		lines = append(lines, p.Line)

@@ -37,6 +37,7 @@ type network struct {
 	*cantest.Recorder
 	schedule *Schedule
 	gateway  *gateway
+	handover core.Handover
 	others   *peers
 	kernels  []*cantest.Kernel // the gateway's socket on each bus
 	toHear   []hybrid.Reception
@@ -59,7 +60,29 @@ func newNetworkOf(tb testing.TB, schedule, devices string, confirmations bool) *
 	c.schedule = mustSchedule(tb,
 		"interface: can0\nschedule: {precision: 100us, wake_margin: 200us, "+schedule+"}"+devices)
 	c.Recorder = cantest.NewRecorder(tb, c.schedule.Plan)
-	c.gateway = c.schedule.newGateway(c.Recorder, c.Now)
+	c.handover = memoryHandover{core.HandoverOf(c.Recorder), map[string][]byte{}}
+	c.startGateway(confirmations)
+	c.others = c.schedule.newPeers(c, func(bus int, f *canframe.Frame) { c.carry(bus, f, false) }, c.Now)
+	c.others.restart(c.Now, true)
+	return c
+}
+
+// A memoryHandover keeps the devices' states by their names.
+type memoryHandover struct {
+	core.Handover
+	states map[string][]byte
+}
+
+func (m memoryHandover) SaveState(d *core.Device, state []byte)   { m.states[d.Name] = state }
+func (m memoryHandover) SavedState(d *core.Device) ([]byte, bool) { return m.states[d.Name], true }
+
+// startGateway puts a new driver, with new sockets, in the place of the present one.
+func (c *network) startGateway(confirmations bool) {
+	host := struct {
+		*cantest.Recorder
+		core.Handover
+	}{c.Recorder, c.handover}
+	c.gateway, c.kernels = c.schedule.newGateway(host, c.Now), nil
 	for bus, p := range c.gateway.ports {
 		kernel := cantest.NewKernel(&c.Now)
 		kernel.NoConfirmations = !confirmations
@@ -71,9 +94,6 @@ func newNetworkOf(tb testing.TB, schedule, devices string, confirmations bool) *
 		c.kernels = append(c.kernels, kernel)
 		p.Attach(kernel, driver.Fitness{})
 	}
-	c.others = c.schedule.newPeers(c, func(bus int, f *canframe.Frame) { c.carry(bus, f, false) }, c.Now)
-	c.others.restart(c.Now, true)
-	return c
 }
 
 // carry puts a frame on a bus, and reports whether it arrived.
