@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"regexp/syntax"
 	"slices"
+	"unicode"
 
 	"github.com/fieldbridge/fieldbridge/core"
 )
@@ -73,6 +74,19 @@ func countFixedText(node *syntax.Regexp) (count int) {
 	default:
 		return count
 	}
+}
+
+// startsWithFixedText reports whether the pattern begins with a literal character that is no part of a value.
+func (p *pattern) startsWithFixedText() bool {
+	tree := p.tree()
+	if tree.Op != syntax.OpConcat {
+		return false
+	}
+	first := tree.Sub[0]
+	if first.Op == syntax.OpBeginText {
+		first = tree.Sub[1]
+	}
+	return first.Op == syntax.OpLiteral && !unicode.IsSpace(first.Rune[0])
 }
 
 // matches accepts a nil pattern, which matches nothing.

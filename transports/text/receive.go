@@ -164,7 +164,7 @@ func (s *session) receiveAnswer(now core.Instant, l line, text string) {
 				s.resync.patterns = slices.Clone(s.previous.patterns)
 			}
 		}
-		s.resyncOnAnswer(now, text)
+		s.resyncOnAnswer(now, l, text)
 	}
 }
 
@@ -172,7 +172,7 @@ func (s *session) receiveAnswer(now core.Instant, l line, text string) {
 func (s *session) readAnswer(now core.Instant, text string) {
 	e := s.current
 	if e.unreadable != nil {
-		s.strayLinesUntil = now.Add(strayLinesWindow)
+		s.noteStrayLine(now)
 	}
 	if s.errorPattern.matches(text) {
 		reason := "the device answered " + quote(text)
@@ -213,7 +213,10 @@ func (s *session) receiveUnreadable(now core.Instant, l line) {
 	e := s.current
 	duringRequest := e != nil && l.began >= e.sentAt
 	if l.flaw == "" && s.resync == nil && (s.unmatched > 1 || !duringRequest) {
-		s.strayLinesUntil = now.Add(strayLinesWindow)
+		s.noteStrayLine(now)
+	}
+	if l.flaw != "" && l.flaw != flawPartial && s.resync != nil && s.resync.opening != nil {
+		s.resync.opening.countable = false // the line may have been an answer
 	}
 	switch reason := cmp.Or(l.flaw, reasonUnreadable); {
 	case now < s.strayLinesUntil:
@@ -223,6 +226,10 @@ func (s *session) receiveUnreadable(now core.Instant, l line) {
 		e.unreadable = &l
 		s.markMissingBad(now, reason)
 	}
+}
+
+func (s *session) noteStrayLine(now core.Instant) {
+	s.strayLinesUntil, s.habits.StrayLines = now.Add(strayLinesWindow), true
 }
 
 // dropPrompt discards a prompt such as "> ", which no terminator follows and which would spoil the next line.

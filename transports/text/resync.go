@@ -66,6 +66,7 @@ func (u *unanswered) noteAnswer(text string, isError bool) {
 // is still without an answer, the device may be working on it, and must be quiet for the whole late_limit.
 type resync struct {
 	unanswered
+	opening       *opening // nil unless the connection has just been made
 	outbox        [][]byte // setup lines and a probe that are still to be sent
 	probes        int
 	answered      bool
@@ -95,8 +96,7 @@ func (s *session) stepResync(now core.Instant) (next core.Instant) {
 	r := s.resync
 	if len(r.outbox) == 0 && now >= r.until {
 		if r.answered || len(s.polls) == 0 {
-			s.host.Warn(&s.Device, warningNeverQuiet, false)
-			s.resync = nil
+			s.endResync()
 			return now
 		}
 		if r.probes > 0 {
@@ -123,6 +123,14 @@ func (s *session) stepResync(now core.Instant) (next core.Instant) {
 	return r.until
 }
 
+func (s *session) endResync() {
+	if o := s.resync.opening; o != nil && o.countable && s.resync.probes == 1 {
+		s.habits.OpeningAnswers = int32(o.answers)
+	}
+	s.host.Warn(&s.Device, warningNeverQuiet, false)
+	s.resync = nil
+}
+
 func (s *session) probeFailed() {
 	r := s.resync
 	s.metrics.unanswered.Add(1)
@@ -142,12 +150,17 @@ func (s *session) probeFailed() {
 }
 
 // resyncOnAnswer takes note of an answer that came during a resync.
-func (s *session) resyncOnAnswer(now core.Instant, text string) {
+func (s *session) resyncOnAnswer(now core.Instant, l line, text string) {
 	r := s.resync
 	if !r.answered {
 		r.answered, r.firstAnswerAt = true, now
 	}
 	s.link("")
+	if r.opening != nil && s.countOpeningAnswer(l, text) {
+		s.endResync()
+		s.readyAt = now.Add(s.Pause)
+		return
+	}
 	quiet := min(max(now.Sub(r.since)+s.Timeout/2, s.Timeout), s.lateLimit)
 	r.noteAnswer(text, s.errorPattern.matches(text))
 	if len(r.awaited) > 0 {

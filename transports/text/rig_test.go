@@ -49,7 +49,7 @@ func newRig(t testing.TB, keys string) *rig {
 		t.Fatal(err)
 	}
 	r := &rig{t: t, now: 1, respond: func(string) {}, readings: map[string][]string{}, warnings: map[string]bool{}}
-	r.session = newSession(d, r, r, r.now, nil)
+	r.session = newSession(d, r, r, r.now, history{})
 	return r
 }
 

@@ -1,6 +1,7 @@
 package text
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -33,6 +34,9 @@ type session struct {
 	// probe is the index of the poll with which to resynchronize: the last one that was answered.
 	probe int
 	lost  bool
+	// draining says that the bus is about to stop. The session only listens from then on.
+	draining bool
+	habits   habits
 
 	recent []sentLine
 	// unmatched counts the lines that no pattern has claimed since the last request.
@@ -67,17 +71,22 @@ type exchange struct {
 }
 
 // newSession starts out resynchronizing, since the device may owe an answer to an earlier connection.
-func newSession(d *device, host core.SourceHost, port sender, now core.Instant, pending *unanswered) *session {
-	s := &session{device: d, host: host, port: port, schedule: make([]pollState, len(d.polls))}
+func newSession(d *device, host core.SourceHost, port sender, now core.Instant, past history) *session {
+	s := &session{device: d, host: host, port: port, schedule: make([]pollState, len(d.polls)), habits: past.habits}
 	s.lines = splitter{terminator: d.terminator, maxLine: d.MaxLine, maxGap: d.Timeout, isEcho: s.isWholeEcho}
 	if !d.UDP {
 		s.lines.partialUntil = now.Add(d.Timeout)
 	}
-	if pending == nil {
-		pending = &unanswered{since: now}
-	}
+	pending := cmp.Or(past.pending, &unanswered{since: now})
 	s.resync = &resync{
 		unanswered: *pending, until: max(now.Add(d.Timeout), pending.deadline), outbox: slices.Clone(d.setup),
+		opening: newOpening(past),
+	}
+	if past.open != nil {
+		s.remember(past.open.wire) // its echo may be late too
+	}
+	for range int(past.habits.OpeningAnswers) - len(d.setup) - len(s.probePatterns()) {
+		s.resync.await(s.probePatterns()) // a greeting, which must not count as the probe's answer
 	}
 	if len(d.polls) > 0 {
 		s.queueProbe()
@@ -114,10 +123,14 @@ func (s *session) step(now core.Instant) (next core.Instant) {
 	if s.current != nil && now >= s.current.deadline {
 		s.timeOut(now)
 	}
-	if s.resync != nil {
+	if s.draining {
+		s.rejectWaiting(errStopped.Error())
+		next = core.Never
+	}
+	if !s.draining && s.resync != nil {
 		next = s.stepResync(now)
 	}
-	if s.resync == nil && s.current == nil {
+	if !s.draining && s.resync == nil && s.current == nil {
 		next = s.startNext(now)
 	}
 	if s.current != nil {
@@ -270,18 +283,19 @@ func (s *session) markMissingBad(now core.Instant, reason string) {
 	}
 }
 
-// close ends the session, and returns what the device still owes, or nil.
-func (s *session) close(now core.Instant, reason string) (pending *unanswered) {
+// close ends the session, and returns what the next session must know.
+func (s *session) close(now core.Instant, reason string) history {
+	past := history{habits: s.habits}
 	s.rejectWaiting(reason)
 	s.resetSchedule()
 	s.host.Warn(&s.Device, warningNeverQuiet, false)
 	s.host.Warn(&s.Device, warningAmbiguous, false)
 	switch {
 	case s.current != nil:
-		pending = new(s.current.unanswered())
+		past.pending = new(s.current.unanswered())
 		s.finish(now, core.Result{Outcome: core.Timeout, Reason: reason})
 	case s.resync != nil:
-		pending = &s.resync.unanswered
+		past.pending = &s.resync.unanswered
 	}
-	return pending
+	return past
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
@@ -20,6 +21,8 @@ var errStopped = errors.New("the bus has stopped")
 // A source runs each device of a bus on a goroutine of its own.
 type source struct {
 	runners map[*core.Device]*runner
+	// startDraining closes the runners' channel draining.
+	startDraining func()
 }
 
 // A runner keeps one device connected, and gives its session bytes, commands and the time.
@@ -28,17 +31,23 @@ type runner struct {
 	host core.SourceHost
 	jobs chan *job
 
-	// pending is what the last connection left unanswered, or nil.
-	pending       *unanswered
-	handover      core.Handover
-	savedDeadline core.Instant
+	draining <-chan struct{}
+	// busy is set while a session may send a request, or waits for an answer.
+	busy atomic.Bool
+
+	past     history
+	handover core.Handover
+	saved    savedState
 }
 
 func newSource(devices []*device, host core.SourceHost) *source {
-	s := &source{runners: map[*core.Device]*runner{}}
+	draining := make(chan struct{})
+	s := &source{runners: map[*core.Device]*runner{}, startDraining: sync.OnceFunc(func() { close(draining) })}
 	handover := core.HandoverOf(host)
 	for _, d := range devices {
-		s.runners[&d.Device] = &runner{device: d, host: host, jobs: make(chan *job), handover: handover}
+		s.runners[&d.Device] = &runner{
+			device: d, host: host, jobs: make(chan *job), draining: draining, handover: handover,
+		}
 	}
 	return s
 }
@@ -53,6 +62,17 @@ func (s *source) Run(ctx context.Context) error {
 	return ctx.Err()
 }
 
+// Drain starts no more requests, and reports whether none is open. The gateway calls it before it stops the bus.
+func (s *source) Drain() (done bool) {
+	s.startDraining()
+	for _, r := range s.runners {
+		if r.busy.Load() {
+			return false
+		}
+	}
+	return true
+}
+
 // Execute implements core.Source.
 func (s *source) Execute(ctx context.Context, command *core.Command) core.Result {
 	r := s.runners[command.Device]
@@ -65,13 +85,15 @@ func (s *source) Execute(ctx context.Context, command *core.Command) core.Result
 		return <-j.done // the session ends every job that it takes, within its timeout
 	case <-time.After(command.Expires.Sub(core.Now())):
 		return core.Result{Outcome: core.Rejected, Reason: reasonExpired}
+	case <-r.draining:
+		return core.Result{Outcome: core.Rejected, Reason: errStopped.Error()}
 	case <-ctx.Done():
 		return core.Result{Outcome: core.Rejected, Reason: errStopped.Error()}
 	}
 }
 
 func (r *runner) run(ctx context.Context) {
-	r.inheritDeadline(core.Now())
+	r.inherit(core.Now())
 	for pause := firstRetry; ctx.Err() == nil; pause = min(2*pause, lastRetry) {
 		began := time.Now()
 		conn, err := r.connect(ctx)
@@ -81,6 +103,7 @@ func (r *runner) run(ctx context.Context) {
 				pause = firstRetry
 			}
 		}
+		r.past.drained = false // a device that has been away may have restarted
 		r.host.Link(&r.Device, err.Error())
 		select {
 		case <-time.After(pause):
@@ -107,7 +130,10 @@ func (r *runner) serve(ctx context.Context, conn connection) error {
 		}
 	}()
 
-	s := newSession(r.device, r.host, conn, core.Now(), r.stillPending(core.Now()))
+	s := newSession(r.device, r.host, conn, core.Now(), r.historyAt(core.Now()))
+	r.busy.Store(true)
+	defer r.busy.Store(false)
+	draining := r.draining
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for s.err == nil {
@@ -120,6 +146,8 @@ func (r *runner) serve(ctx context.Context, conn connection) error {
 			}
 		case j := <-r.jobs:
 			s.submit(j)
+		case <-draining:
+			s.draining, draining = true, nil
 		case <-timer.C:
 		case <-ctx.Done():
 		}
@@ -135,11 +163,12 @@ func (r *runner) serve(ctx context.Context, conn connection) error {
 		}
 		if s.err == nil {
 			timer.Reset(min(s.step(core.Now()).Sub(core.Now()), checkInterval))
-			r.saveDeadline(s)
+			r.save(s)
+			r.busy.Store(!s.draining || s.current != nil)
 		}
 	}
 
-	r.pending = s.close(core.Now(), s.err.Error())
+	r.past = s.close(core.Now(), s.err.Error())
 	conn.close()
 	for c := range chunks {
 		s.discard(core.Now(), c.data, "the connection has ended")

@@ -16,20 +16,10 @@ type thread struct {
 	plan     *core.Plan
 	bus      *shm.Bus
 	sleeper  *sleeper
-	drainer  drainer // nil if the driver has no Drain method
+	drainer  producer.Drainer // nil if the driver has no Drain method
 	stopping atomic.Bool
 	stopped  chan struct{}
 }
-
-// A drainer is a driver that can end its open transactions before its bus stops. A command
-// then gets its real result, and the next driver need not wait for an answer that it has missed.
-type drainer interface {
-	// Drain starts no more transactions, and reports whether none is open. It runs on the bus thread.
-	Drain() (done bool)
-}
-
-// drainTimeout is how long a bus that is to stop waits for its open transactions.
-const drainTimeout = 200 * time.Millisecond
 
 func newThread(bus producer.Bus) (*thread, error) {
 	sleeper, err := newSleeper(bus.Shared.Bell)
@@ -41,7 +31,7 @@ func newThread(bus producer.Bus) (*thread, error) {
 		host: producer.New(bus, sleeper, open, core.Now()), plan: bus.Plan, bus: bus.Shared,
 		sleeper: sleeper, stopped: make(chan struct{}),
 	}
-	t.drainer, _ = t.host.Driver().(drainer)
+	t.drainer, _ = t.host.Driver().(producer.Drainer)
 	return t, nil
 }
 
@@ -58,7 +48,7 @@ func (t *thread) run(claimed chan<- refusals) {
 	driverDue, wake, stopBy := core.Never, core.Now(), core.Never
 	for {
 		if t.stopping.Load() {
-			stopBy = min(stopBy, core.Now().Add(drainTimeout))
+			stopBy = min(stopBy, core.Now().Add(producer.DrainTimeout))
 			if t.drainer == nil || t.drainer.Drain() || core.Now() >= stopBy {
 				return
 			}

@@ -100,6 +100,16 @@ func (d *commandDriver) execute(q *commandQueue, command *core.Command, now core
 	}()
 }
 
+// idle reports whether no command is waiting or being executed.
+func (d *commandDriver) idle() bool {
+	for _, q := range d.queues {
+		if q.executing || len(q.waiting) > 0 {
+			return false
+		}
+	}
+	return true
+}
+
 func (d *commandDriver) setLink(device *core.Device, lostReason string) {
 	q := d.queues[device]
 	q.lost = lostReason

@@ -70,6 +70,7 @@ func start(spec producer.Bus) producer.Running {
 		b.keepRunning()
 	}()
 	return producer.Running{Host: b.host, Stop: func() {
+		b.drain()
 		b.mutex.Lock()
 		b.stopped = true
 		b.mutex.Unlock()
@@ -80,6 +81,21 @@ func start(spec producer.Bus) producer.Running {
 		case <-time.After(stopTimeout):
 		}
 	}}
+}
+
+// drain waits, if the source is a Drainer, until its open requests have ended and its commands have their results.
+func (b *bus) drain() {
+	source, ok := b.source.(producer.Drainer)
+	if !ok {
+		return
+	}
+	for stopBy := core.Now().Add(producer.DrainTimeout); core.Now() < stopBy; time.Sleep(time.Millisecond) {
+		done := source.Drain()
+		b.withHost(func() { done = done && b.driver.idle() })
+		if done {
+			return
+		}
+	}
 }
 
 // loop serves the Host's timers, commands and followers.
