@@ -16,8 +16,8 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/command"
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
 	"github.com/fieldbridge/fieldbridge/core/internal/spool"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 // backlogCheckInterval is how often a backlog that was left behind is looked at again, to see whether it is gone.

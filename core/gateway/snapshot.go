@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
 

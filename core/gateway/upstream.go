@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
 	"github.com/fieldbridge/fieldbridge/core/internal/supervisor"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 const (

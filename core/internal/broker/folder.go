@@ -10,7 +10,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 // folderCheckInterval is how often the broker looks whether its folder has been deleted.

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 const (

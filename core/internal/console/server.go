@@ -14,8 +14,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core/internal/console/history"
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
 	"github.com/fieldbridge/fieldbridge/internal/api"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 // Limits on what clients can make the console hold.

@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/session"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 const (

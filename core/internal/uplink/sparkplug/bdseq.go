@@ -7,7 +7,7 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 // A bdSeqCounter numbers a node's connections. It goes on where an earlier process stopped.

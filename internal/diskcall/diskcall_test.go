@@ -11,7 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/fieldbridge/fieldbridge/core/internal/diskcall"
+	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 func TestHungCallIsNotRepeatedAndOtherPathsGoOn(t *testing.T) {
