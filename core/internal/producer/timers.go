@@ -1,60 +1,54 @@
 package producer
 
-import "github.com/fieldbridge/fieldbridge/core"
+import (
+	"slices"
 
-// timers is a heap of variables, ordered by when each turns stale or is due a sample.
-// Readings postpone that time far more often than it is reached, so a timer is left early,
-// and is corrected only when it fires. container/heap would cost an interface call at each step.
-type timers []timer
+	"github.com/fieldbridge/fieldbridge/core"
+)
 
-type timer struct {
-	at    core.Instant
-	state *state
+// timers holds, for each variable, when it turns stale or is due a sample.
+//
+// It is a binary tree in which node i has the children 2i and 2i+1. The root is node 1, and the leaves are the
+// variables' times. No other node is later than its children. Readings postpone a time far more often than it is
+// reached, so postponing changes only the leaf, and the nodes above it are corrected when their own time comes.
+type timers []core.Instant
+
+// maxTimerSteps bounds the nodes that one search visits.
+const maxTimerSteps = 4096
+
+func newTimers(variables int) timers {
+	return slices.Repeat(timers{core.Never}, 2*max(variables, 1))
 }
 
-func (t *timers) add(s *state) {
-	s.timer = int32(len(*t))
-	*t = append(*t, timer{core.Never, s})
-}
+// next returns a time before which no timer expires.
+func (t timers) next() core.Instant { return t[1] }
 
-func (t timers) next() core.Instant {
-	if len(t) == 0 {
-		return core.Never
-	}
-	return t[0].at
-}
-
-func (t timers) first() *state { return t[0].state }
-
-// advance brings a variable's timer forward if it would now be late.
-func (t timers) advance(s *state) {
-	i, due := int(s.timer), s.due()
-	if due >= t[i].at {
-		return
-	}
-	t[i].at = due
-	for ; i > 0 && t[(i-1)/2].at > due; i = (i - 1) / 2 {
-		t.swap(i, (i-1)/2)
+func (t timers) set(index int, at core.Instant) {
+	node := len(t)/2 + index
+	t[node] = at
+	for node /= 2; node > 0 && t[node] > at; node /= 2 {
+		t[node] = at
 	}
 }
 
-// reset puts a timer that has fired back to when its variable is due.
-func (t timers) reset(s *state) {
-	t.advance(s)
-	i := int(s.timer)
-	t[i].at = s.due()
-	for child := 2*i + 1; child < len(t); i, child = child, 2*child+1 {
-		if child+1 < len(t) && t[child+1].at < t[child].at {
-			child++
+// expired returns the index of a variable whose time has come. If it finds
+// none, next is later than now, unless the search has run out of steps.
+func (t timers) expired(now core.Instant) (index int, found bool) {
+	firstLeaf := len(t) / 2
+	for node, steps := 1, 0; t.next() <= now && steps < maxTimerSteps; steps++ {
+		if node >= firstLeaf {
+			return node - firstLeaf, true
 		}
-		if t[child].at >= t[i].at {
-			return
+		earlier := 2 * node
+		if t[earlier+1] < t[earlier] {
+			earlier++
 		}
-		t.swap(i, child)
+		t[node] = t[earlier]
+		if t[node] <= now {
+			node = earlier
+		} else {
+			node /= 2
+		}
 	}
-}
-
-func (t timers) swap(i, j int) {
-	t[i], t[j] = t[j], t[i]
-	t[i].state.timer, t[j].state.timer = int32(i), int32(j)
+	return 0, false
 }

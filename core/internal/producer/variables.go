@@ -36,7 +36,6 @@ type state struct {
 	staleAt     core.Instant
 	staleReason string
 
-	timer          int32 // the place in timers
 	unwritten      int32 // how far entry.Seq is ahead of the table's, because the lock was taken
 	held           bool  // a change waits for min_interval
 	sampleKept     bool  // the last sample is in the Sampled table
@@ -65,7 +64,7 @@ const (
 
 func newVariables(plan *core.Plan, bus *shm.Bus, now core.Instant) *variables {
 	all := shm.VariablesOf(plan)
-	vs := &variables{writer: newWriter(bus, len(all)), timers: make(timers, 0, len(all))}
+	vs := &variables{writer: newWriter(bus, len(all)), timers: newTimers(len(all))}
 	vs.Begin(now)
 	for i, v := range all {
 		vs.firstID = v.ID - i
@@ -86,7 +85,6 @@ func (vs *variables) restore(index int) {
 	s.reason, s.entry.Reason = string(s.entry.Reason), nil
 	s.sent.Data, s.sentAt = make([]byte, 0, size), vs.now
 	s.staleAt = core.Never
-	vs.timers.add(s)
 	if s.entry.Time == 0 {
 		vs.awaitValue(s, reasonNeverRead)
 	} else {
@@ -146,7 +144,7 @@ func (vs *variables) acquire(s *state, raw core.Value, quality core.Quality, rea
 	}
 	vs.unlock()
 	vs.logReading(s, at)
-	vs.timers.advance(s)
+	vs.setTimer(s)
 	if differs {
 		vs.wakeFollowers(s)
 	}
@@ -172,7 +170,7 @@ func (vs *variables) turnStale(s *state, reason string, fromRestart bool) {
 	vs.unlock()
 	if changed {
 		vs.logReading(s, vs.now)
-		vs.timers.advance(s)
+		vs.setTimer(s)
 		vs.wakeFollowers(s)
 	}
 }
@@ -187,7 +185,7 @@ func (vs *variables) awaitValue(s *state, reason string) {
 		grace = min(max(after, shortestGrace), longestGrace)
 	}
 	s.staleAt, s.staleReason = vs.now.Add(grace), reason
-	vs.timers.advance(s)
+	vs.setTimer(s)
 }
 
 // wakeFollowers rings the buses that follow the variable. A follower also watches
@@ -220,23 +218,26 @@ func (vs *variables) applyRule(rule *Rule) {
 		vs.republish(s)
 	}
 	s.held = s.entry.Quality == core.Good && s.moved() // a smaller deadband may let the last reading through
-	vs.timers.advance(s)
+	vs.setTimer(s)
 }
+
+func (vs *variables) setTimer(s *state) { vs.timers.set(s.entry.ID, s.due()) }
 
 // runTimers does what time alone brings about, and returns when there is more.
 func (vs *variables) runTimers() (next core.Instant) {
 	for range maxTimersAtOnce {
-		if vs.timers.next() > vs.now {
+		index, found := vs.timers.expired(vs.now)
+		if !found {
 			break
 		}
-		s := vs.timers.first()
+		s := &vs.states[index]
 		if s.staleAt <= vs.now {
 			neverRead := s.staleReason == reasonNeverRead || s.staleReason == reasonNotSinceRestart
 			vs.turnStale(s, s.staleReason, neverRead)
 		} else if s.sampleDue() <= vs.now {
 			vs.republish(s)
 		}
-		vs.timers.reset(s)
+		vs.setTimer(s)
 	}
 	return min(vs.timers.next(), vs.offerDeferred())
 }
