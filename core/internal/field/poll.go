@@ -13,18 +13,24 @@ import (
 // A wakeRate counts a bus's wake-ups a second, to tell a quiet bus from a busy one.
 // The Go runtime treats a thread in a raw system call as running, and interrupts it fifty
 // times a second. A busy bus hardly notices that, but it would be most of a quiet bus's cost.
+//
+// Wake-ups that come close together count as one. A bus that does all its polls
+// in a moment, and then has nothing to do for half a second, is a quiet bus.
 type wakeRate struct {
-	since          core.Instant
-	sleeps, before int // in this second and the last
+	since, lastCounted core.Instant
+	sleeps, before     int // in this second and the last
 }
 
 // quiet counts a sleep, and reports whether there have been few.
 func (r *wakeRate) quiet(now core.Instant) bool {
-	const few = 50
+	const few, together = 50, 5 * time.Millisecond
 	if now.Sub(r.since) >= time.Second {
 		*r = wakeRate{since: now, before: r.sleeps}
 	}
-	r.sleeps++
+	if now.Sub(r.lastCounted) >= together {
+		r.lastCounted = now
+		r.sleeps++
+	}
 	return max(r.sleeps, r.before) < few
 }
 

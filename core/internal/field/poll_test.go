@@ -26,3 +26,15 @@ func TestABusIsQuietOnlyWhileItSeldomWakes(t *testing.T) {
 		}
 	}
 }
+
+func TestABurstOfWakeUpsLeavesABusQuiet(t *testing.T) {
+	var b wakeRate
+	for burst := range 6 {
+		began := core.Instant(time.Hour).Add(time.Duration(burst) * 500 * time.Millisecond)
+		for i := range 200 {
+			if !b.quiet(began.Add(time.Duration(i) * 100 * time.Microsecond)) {
+				t.Fatalf("the bus is busy at wake-up %d of burst %d", i, burst)
+			}
+		}
+	}
+}

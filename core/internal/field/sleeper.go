@@ -60,7 +60,7 @@ func (s *sleeper) sleep(deadline core.Instant) []unix.EpollEvent {
 	fds := [...]unix.PollFd{{Fd: int32(s.bell.FD()), Events: unix.POLLIN}, {Fd: int32(s.epoll), Events: unix.POLLIN}}
 	timeout := unix.NsecToTimespec(int64(left))
 	if poll(&fds, &timeout, quiet && left > shortSleep) == unix.EINTR {
-		s.wakeRate.sleeps-- // the Go runtime interrupted the sleep, which is no wake-up of the bus
+		s.wakeRate.lastCounted = core.Now() // the Go runtime interrupted the sleep, which is no wake-up of the bus
 	}
 	if fds[0].Revents != 0 {
 		s.bell.Silence()
