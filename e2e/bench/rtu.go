@@ -33,10 +33,11 @@ func wireTime(characters int) time.Duration {
 // A pacedLine plays RTU units on a pty, which has no speed of its own. Each byte of a reply
 // comes no sooner than it would on a wire, from a unit that answers as soon as the standard allows.
 type pacedLine struct {
-	path string
-	fd   int
-	// tooSoon counts the requests that did not leave the line silent for long enough.
-	requests, tooSoon atomic.Int64
+	path     string
+	fd       int
+	requests atomic.Int64
+	// silences are those before the requests. They may be read once the line has stopped.
+	silences histogram
 }
 
 func (r *run) newPacedLine() (line *pacedLine, stop func()) {
@@ -45,7 +46,7 @@ func (r *run) newPacedLine() (line *pacedLine, stop func()) {
 	r.Cleanup(func() { _, _ = slave.Close(), master.Close() })
 	_, err = term.MakeRaw(int(slave.Fd()))
 	r.must(err)
-	line = &pacedLine{path: slave.Name(), fd: int(master.Fd())}
+	line = &pacedLine{path: slave.Name(), fd: int(master.Fd()), silences: histogram{}}
 	return line, r.background(line.serve)
 }
 
@@ -64,9 +65,7 @@ func (l *pacedLine) serve(ctx context.Context) {
 		if err != nil {
 			continue // the gateway's timeout lowers its figure
 		}
-		if began.Sub(silentSince) < rtuSilence {
-			l.tooSoon.Add(1)
-		}
+		l.silences[began.Sub(silentSince).Microseconds()]++
 		silentSince = l.reply(frame, began.Add(wireTime(n)+rtuSilence))
 	}
 }
@@ -119,5 +118,8 @@ func (r *run) recordFullLine(name string, registers int) {
 	r.compare(name, "the wire's limit", requests(), 1/exchange.Seconds(), "/s").atLeast(0.9)
 	r.record(name+": samples received", samples(), "/s")
 	r.record(name+": CPU of the field process", used.role("field").cpu, "%")
-	r.record(name+": requests after too short a silence", float64(line.tooSoon.Load()), "").check()
+	stop()
+	r.record(name+": median silence before a request", line.silences.quantile(0.5), " µs")
+	shortfall := max(0, float64(rtuSilence.Microseconds())-line.silences.quantile(0))
+	r.record(name+": the most by which a silence was too short", shortfall, " µs").check()
 }
