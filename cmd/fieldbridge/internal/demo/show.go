@@ -14,9 +14,9 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
-// shown lists the table's columns: a variable of each bus, a follower, and a computed value and alarm.
+// shown lists the table's columns: variables of four buses, a follower, and a computed value and alarm.
 var shown = []string{
-	"tank/pressure", "inverter/Status/Speed", "ups/voltage", "meter/power", "room1/temperature", "tank/ambient",
+	"tank/pressure", "inverter/Status/Speed", "ups/voltage", "room1/temperature", "tank/ambient",
 	"line/apparent_power", "line/crate_full",
 }
 
