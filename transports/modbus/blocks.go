@@ -67,7 +67,7 @@ func (u *unitPlan) makeSpans(problems *core.Problems) {
 	})
 	for i, s := range u.spans {
 		for _, v := range s.variables {
-			v.span = i
+			v.span = int32(i)
 		}
 	}
 	u.markProbes()

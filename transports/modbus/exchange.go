@@ -88,7 +88,7 @@ func (x *exchange) endExtraWait() {
 
 func (m *master) openCommand(now core.Instant, c *core.Command) {
 	u := m.unitOf[c.Device]
-	v := u.variables[c.Variable]
+	v := u.variableOf(c.Variable)
 	x := &m.exchange
 	*x = exchange{unit: u, command: c, scheduled: true, replyTimeout: u.timeout, opened: now}
 	if c.Op == core.Refresh || u.readsBeforeWriting(&v.field) {

@@ -58,19 +58,33 @@ func (e extent) String() string {
 // and contains the field, in the form that a frame has. They do not allocate.
 type field struct {
 	extent
-	kind  core.Kind
 	order byteorder.Order
+	kind  core.Kind
 	// A number has width bits, above the lowest shift bits of its registers.
-	shift, width int
+	shift, width uint8
 	bcd          bool
 	// A string or bytes has up to length characters.
-	length  int
-	layout  string
+	length  uint16
+	layout  textLayout
 	padding byte
 }
 
+// A textLayout says where a string's characters are in its registers.
+type textLayout uint8
+
+const (
+	packedText textLayout = iota
+	swappedText
+	highByteText
+	lowByteText
+)
+
+func textLayoutOf(setting string) textLayout {
+	return map[string]textLayout{"swapped": swappedText, "high": highByteText, "low": lowByteText}[setting]
+}
+
 // partial reports whether the field leaves some bits of its registers to others.
-func (f *field) partial() bool { return !f.table.Bits() && !f.textual() && f.width < 16*f.count }
+func (f *field) partial() bool { return !f.table.Bits() && !f.textual() && int(f.width) < 16*f.count }
 
 func (f *field) textual() bool { return f.kind == core.KindString || f.kind == core.KindBytes }
 
@@ -81,11 +95,11 @@ func (f *field) registers(data []byte, start int) []byte { return data[2*(f.star
 // position returns where character i is in the field's registers.
 func (f *field) position(i int) int {
 	switch f.layout {
-	case "swapped":
+	case swappedText:
 		return i ^ 1
-	case "high":
+	case highByteText:
 		return 2 * i
-	case "low":
+	case lowByteText:
 		return 2*i + 1
 	default:
 		return i
@@ -135,7 +149,7 @@ func (f *field) decodeText(registers, text []byte) core.Value {
 
 // holds reports whether the field can hold a value of its type. Only BCD has less room than its type.
 func (f *field) holds(value core.Value) bool {
-	return !f.bcd || value.Bits < uint64(math.Pow10(f.width/4))
+	return !f.bcd || value.Bits < uint64(math.Pow10(int(f.width)/4))
 }
 
 // encode puts a value into the field, and leaves all other bits as they are.
@@ -147,7 +161,7 @@ func (f *field) encode(data []byte, start int, value core.Value) {
 	registers := f.registers(data, start)
 	if f.textual() {
 		clear(registers)
-		for i := range f.length {
+		for i := range int(f.length) {
 			registers[f.position(i)] = f.padding
 			if i < len(value.Data) {
 				registers[f.position(i)] = value.Data[i]

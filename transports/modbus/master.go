@@ -142,7 +142,7 @@ func (m *master) submit(now core.Instant, c *core.Command) {
 	if u.healthy() {
 		m.exchange.endExtraWait()
 	}
-	switch v := u.variables[c.Variable]; {
+	switch v := u.variableOf(c.Variable); {
 	case c.Op == core.Refresh:
 		u.gate.Submit(now, c, u.cost(u.spans[v.span].read()))
 	case !v.field.holds(c.Value):

@@ -143,7 +143,7 @@ func (m *master) publish(now core.Instant, data []byte) {
 
 func (m *master) endCommand(now core.Instant, data []byte, exception modbuswire.Exception, refusal string) {
 	x, u := &m.exchange, m.exchange.unit
-	v, start := u.variables[x.command.Variable], int(x.request.Address)
+	v, start := u.variableOf(x.command.Variable), int(x.request.Address)
 	result := core.Result{Outcome: core.OK}
 	switch {
 	case exception == modbuswire.Acknowledge && !x.request.Function.Reads():

@@ -25,12 +25,12 @@ const (
 // A spanState is what the master has learnt about a span.
 type spanState struct {
 	*span
-	cut      bool   // a new part starts at this span
 	refusal  string // why the unit refuses it, or ""
 	retryAt  core.Instant
 	backoff  time.Duration
-	misses   int  // unanswered requests for it, since its last answer
-	answered bool // it has had an answer
+	misses   int32 // unanswered requests for it, since its last answer
+	answered bool  // it has had an answer
+	cut      bool  // a new part starts at this span
 }
 
 // A poll is a block as it is being read.
@@ -59,7 +59,7 @@ func (p part) extent() extent {
 
 func (p part) misses() (most int) {
 	for i := range p {
-		most = max(most, p[i].misses)
+		most = max(most, int(p[i].misses))
 	}
 	return most
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"time"
 
@@ -51,7 +52,6 @@ type unitPlan struct {
 	*deviceSettings
 	line            *linePlan
 	usable          []*variable // the variables without mistakes
-	variables       map[*core.Variable]*variable
 	spans           []*span
 	blocks          []block
 	timeout         time.Duration // the setting, or its default
@@ -192,13 +192,13 @@ func (l *linePlan) add(u *unitPlan, problems *core.Problems) {
 }
 
 func planUnit(plan *core.Plan, d *deviceSettings, problems *core.Problems) *unitPlan {
-	u := &unitPlan{deviceSettings: d, variables: map[*core.Variable]*variable{}}
+	u := &unitPlan{deviceSettings: d}
 	var all []*core.Variable
 	byName := map[string]*variable{}
 	for _, v := range d.Variables {
 		v.prepare(d, problems)
 		all = append(all, &v.Variable)
-		u.variables[&v.Variable], byName[v.Name] = v, v
+		byName[v.Name] = v
 		if v.field.table != 0 {
 			u.usable = append(u.usable, v)
 		}
@@ -218,6 +218,11 @@ func planUnit(plan *core.Plan, d *deviceSettings, problems *core.Problems) *unit
 	u.blocks = u.join(d.MaxGap)
 	u.metrics = newMetrics(plan, &d.Device)
 	return u
+}
+
+// variableOf returns the settings of a command's variable. Commands are too rare to deserve a map's memory.
+func (u *unitPlan) variableOf(v *core.Variable) *variable {
+	return u.Variables[slices.Index(u.AllVariables, v)]
 }
 
 // Devices implements poller.ChannelPlan.

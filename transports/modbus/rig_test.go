@@ -313,7 +313,7 @@ func (r *rig) expectSent(match func(query) bool, pdus ...string) {
 func (r *rig) forbidWrongValues() {
 	r.OnPut = func(v *core.Variable, raw core.Value, at core.Instant) {
 		u := r.master.unitOf[v.Device]
-		if want := r.register(u.UnitID, u.variables[v].field.start); raw.Bits != uint64(want) {
+		if want := r.register(u.UnitID, u.variableOf(v).field.start); raw.Bits != uint64(want) {
 			r.Fatalf("at %v, %s is %d, want %d", at.Sub(epoch), v.Path, raw.Bits, want)
 		}
 	}

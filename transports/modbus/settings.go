@@ -72,22 +72,23 @@ type fixedBlock struct {
 	Count int `key:"count" required:"true" min:"1" max:"2000" help:"The number of registers or bits."`
 }
 
+// A variable keeps its small members together, because a plant may have very many variables.
 type variable struct {
 	core.Variable
 	// WireType takes the key of core.Variable.Type, in order to add the BCD types. Plan sets Type from it.
 	WireType string `key:"type" required:"true" oneof:"bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 string bytes bcd16 bcd32" help:"What the value is on the wire."`
 	location
 	Bit       *int            `key:"bit" min:"0" max:"63" help:"The value's lowest bit in its register, where 0 is the least significant."`
-	Width     int             `key:"bits" min:"1" max:"64" help:"The width of an integer that fills only part of its registers."`
 	ByteOrder byteorder.Order `key:"byte_order" oneof:"big little ABCD DCBA CDAB BADC" help:"The order of the number's bytes. Default: the device's."`
 	Layout    string          `key:"layout" oneof:"packed swapped high low" help:"Where a string's characters are: two in each register (default), two with the low byte first, or one in the high or low byte."`
 	Padding   string          `key:"padding" oneof:"zero space" help:"What fills the rest of a string that is written. Default zero."`
 	ScaleFrom string          `key:"scale_from" help:"The device's variable that holds the power of ten by which this one is multiplied."`
+	Width     uint8           `key:"bits" min:"1" max:"64" help:"The width of an integer that fills only part of its registers."`
 	NeverRead bool            `key:"write_only" help:"The device cannot report the value, so it is not published."`
 
 	// Plan sets these.
 
+	span     int32 // the index in its unit's spans of the span that reads it
 	field    field
 	exponent *variable // what ScaleFrom names
-	span     int       // the index in its unit's spans of the span that reads it
 }

@@ -76,8 +76,8 @@ func (v *variable) prepare(d *deviceSettings, problems *core.Problems) {
 		return
 	}
 	v.field = f
-	if v.Type.Numeric() && f.width < 8*v.Type.Size() {
-		v.Bits = f.width
+	if v.Type.Numeric() && int(f.width) < 8*v.Type.Size() {
+		v.Bits = int(f.width)
 	}
 }
 
@@ -86,15 +86,15 @@ func (v *variable) measure(f *field) {
 	switch {
 	case f.table.Bits():
 	case f.textual():
-		f.length, f.layout = v.Size, v.Layout
+		f.length, f.layout = uint16(v.Size), textLayoutOf(v.Layout)
 		f.count = max(f.position(v.Size-1)/2+1, 1)
 		if v.Padding == "space" {
 			f.padding = ' '
 		}
 	default:
-		f.count, f.width = (v.Type.Size()+1)/2, cmp.Or(v.Width, 8*v.Type.Size())
+		f.count, f.width = (v.Type.Size()+1)/2, cmp.Or(v.Width, uint8(8*v.Type.Size()))
 		if v.Bit != nil {
-			f.shift = *v.Bit
+			f.shift = uint8(*v.Bit)
 		}
 		if v.Type == core.Bool {
 			f.width = 16 // any number but 0 is true
@@ -121,11 +121,11 @@ func (v *variable) checkField(f *field, rules poller.Rules) {
 		refuse(true, "bit", "bit applies only to bool and the binary integer types")
 	case v.Width != 0 && !integer:
 		refuse(true, "bits", "bits applies only to the binary integer types")
-	case v.Width > 8*v.Type.Size():
+	case int(v.Width) > 8*v.Type.Size():
 		refuse(true, "bits", fmt.Sprintf("a %s has only %d bits", v.Type, 8*v.Type.Size()))
 	case v.Type == core.Bool && f.shift > 15:
 		refuse(true, "bit", "a register has the bits 0 to 15; give the address of the register that holds this bit")
-	case f.shift+f.width > 16*f.count:
+	case int(f.shift+f.width) > 16*f.count:
 		refuse(true, "bit", fmt.Sprintf("%d bits from bit %d do not fit in %d; give its width as bits",
 			f.width, f.shift, 16*f.count))
 	}
