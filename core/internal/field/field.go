@@ -32,7 +32,7 @@ const closeTimeout = 250 * time.Millisecond
 // On a reload it runs while the buses that are to be replaced still serve their devices.
 func Prepare(buses []producer.Bus) {
 	for _, bus := range buses {
-		bus.Shared.Samples.Prefault()
+		bus.Shared.Samples.Prefault(prefaultSize(bus.Plan.Bus))
 	}
 	footprint.FreeHeap()
 	// Each bus keeps a scheduler slot even while it sleeps.
@@ -41,6 +41,15 @@ func Prepare(buses []producer.Bus) {
 	// One thread for each bus and each slot, two that wait for input, and one for the memory watch.
 	startThreads(len(buses) + slots + 3)
 	footprint.ForgetStartUp(busCode...)
+}
+
+// prefaultSize returns how much of a bus's sample ring is in memory from the start. The rest is needed
+// only when samples wait, and each new page then costs the bus's thread a page fault.
+func prefaultSize(bus *core.Bus) uint64 {
+	if bus.Hard {
+		return uint64(bus.Buffer)
+	}
+	return 0
 }
 
 // Start opens the drivers, and returns once every bus's thread runs.

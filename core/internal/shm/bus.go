@@ -148,7 +148,8 @@ func (b *Bus) layOut(a *allocator) {
 	variables, devices := int(b.shape.variables), int(b.shape.devices)
 	variableSlot := func(i int) (room int, present bool) { return int(b.specs[i].room), b.specs[i].readable }
 	// With room for every command that can be under way, no result is ever dropped.
-	commandsSize := (core.MaxCommands + 4) * int(recordSize(messageHeader+int(b.shape.largestValue)+core.MaxReason))
+	// A quarter more covers what is skipped at the ends of the ring's spans.
+	commandsSize := core.MaxCommands * 5 / 4 * int(recordSize(messageHeader+int(b.shape.largestValue)+core.MaxReason))
 
 	b.BusState, b.Bell = allocate[BusState](a), a.bell()
 	b.metrics = allocateSlice[atomic.Int64](a, int(b.shape.metrics))
@@ -157,9 +158,9 @@ func (b *Bus) layOut(a *allocator) {
 	b.Written = a.table(variables, func(i int) (int, bool) { return int(b.specs[i].room), b.specs[i].writable })
 	b.DeviceStates = a.table(devices, slotsOf(core.MaxDeviceState))
 	b.UnconfirmedWrites = allocateSlice[atomic.Int32](a, variables)
-	b.Samples = a.ring(int(b.shape.buffer))
-	b.Commands, b.Results = a.ring(commandsSize), a.ring(commandsSize)
-	b.Events, b.Frames = a.ring(eventsSize+devices*(messageHeader+core.MaxReason)), a.ring(framesSize)
+	b.Samples = a.ring(int(b.shape.buffer), tailRetention)
+	b.Commands, b.Results = a.ring(commandsSize, 0), a.ring(commandsSize, 0)
+	b.Events, b.Frames = a.ring(eventsSize+devices*(messageHeader+core.MaxReason), 0), a.ring(framesSize, 0)
 	b.Open = a.table(MaxRequests, slotsOf(core.MaxValueSize))
 	b.Readings = a.readingLog()
 	if b.shape.computed {

@@ -1,6 +1,7 @@
 package shm
 
 import (
+	"math"
 	"sync/atomic"
 
 	"github.com/fieldbridge/fieldbridge/core"
@@ -40,11 +41,12 @@ const (
 )
 
 func (a *allocator) readingLog() ReadingLog {
-	return ReadingLog{readingLogState: allocate[readingLogState](a), ring: a.ring(readingLogSize)}
+	const untilFull = math.MaxInt64 // a computed bus that was restarted reads what it has missed
+	return ReadingLog{readingLogState: allocate[readingLogState](a), ring: a.ring(readingLogSize, untilFull)}
 }
 
 // Prefault gives the log all its memory, so that the producer never waits for a page.
-func (l ReadingLog) Prefault() { l.ring.Prefault() }
+func (l ReadingLog) Prefault() { l.ring.Prefault(readingLogSize) }
 
 // Reopen prepares the log for a new producer.
 func (l ReadingLog) Reopen() {
@@ -75,9 +77,7 @@ type ReadingCursor struct {
 
 // Cursor returns a cursor at a position that End or ReadingCursor.Position once gave, or at 0.
 func (l ReadingLog) Cursor(position uint64) *ReadingCursor {
-	// The producer reserves at most one record beyond the head, and may skip less than another at the ring's end.
-	reach := l.ring.Size() - 2*recordSize(len(Scratch{}))
-	return &ReadingCursor{log: l, tail: Tail{ring: l.ring, position: position, reach: reach}}
+	return &ReadingCursor{log: l, tail: Tail{ring: l.ring, position: position}}
 }
 
 // Position returns where the next record is.

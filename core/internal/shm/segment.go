@@ -111,13 +111,6 @@ func allocateSlice[T any](a *allocator, count int) []T {
 	return unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), count)
 }
 
-func (a *allocator) ring(size int) *Ring {
-	if memory := a.take(ringOverhead + size); memory != nil {
-		return NewRing(memory)
-	}
-	return nil
-}
-
 func (a *allocator) bell() *Bell {
 	armed := allocate[atomic.Uint32](a)
 	s := a.segment

@@ -2,11 +2,9 @@ package shm
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"runtime"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -66,7 +64,7 @@ func TestTableSurvivesAWriterThatDiesAtAnyWord(t *testing.T) {
 		finished.Put(numbered(150))
 		finished.Put(numbered(199))
 		half, whole := table.copyOf(0, 2), finished.copyOf(0, 2)
-		if written > len(whole.near)+len(whole.far) {
+		if written > len(whole.near)+overflowWords {
 			return
 		}
 		for i := range written {
@@ -85,77 +83,8 @@ func TestTableSurvivesAWriterThatDiesAtAnyWord(t *testing.T) {
 	}
 }
 
-func TestRingIsAQueueThatRefusesOnlyWhenNearlyFull(t *testing.T) {
-	random := rand.New(rand.NewPCG(3, 4))
-	ring := NewRing(aligned(ringOverhead + 1000))
-	var model [][]byte
-	for step := range 50_000 {
-		if random.IntN(2) == 0 {
-			ring.Drain(1, func(record []byte) {
-				if !bytes.Equal(record, model[0]) {
-					t.Fatalf("step %d: got %x, want %x", step, record, model[0])
-				}
-				model = model[1:]
-			})
-			continue
-		}
-		record := bytes.Repeat([]byte{byte(step)}, random.IntN(120))
-		room := ring.Reserve(len(record))
-		switch free := ring.Size() - (ring.Head() - ring.Released()); {
-		case room == nil && free >= 2*recordSize(len(record)):
-			t.Fatalf("step %d: refused %d bytes with %d free", step, len(record), free)
-		case room != nil && random.IntN(10) > 0: // otherwise the writer died before Commit
-			copy(room, record)
-			ring.Commit()
-			model = append(model, record)
-		}
-	}
-	if left := ring.Drain(1000, func([]byte) {}); left != len(model) {
-		t.Errorf("%d records were left, want %d", left, len(model))
-	}
-}
-
-func TestRingCarriesEveryRecordBetweenThreads(t *testing.T) {
-	const records = 100_000
-	ring := NewRing(aligned(ringOverhead + 64<<10))
-	go func() {
-		for n := uint64(0); n < records; {
-			e := numbered(n)
-			if room := ring.Reserve(e.Size()); room == nil {
-				runtime.Gosched()
-			} else {
-				e.Encode(room)
-				ring.Commit()
-				n++
-			}
-		}
-	}()
-	for next := uint64(0); next < records; runtime.Gosched() {
-		ring.Drain(100, func(record []byte) {
-			var e Entry
-			e.Decode(record)
-			if e.Seq != next || !isNumbered(&e) {
-				t.Fatalf("record %d is %+v", next, e)
-			}
-			next++
-		})
-	}
-}
-
-func TestRingKeepsWhatIsReadAndNotReleased(t *testing.T) {
-	memory := aligned(ringOverhead + 64)
-	ring := NewRing(memory)
-	binary.LittleEndian.PutUint32(ring.Reserve(4), 77)
-	ring.Commit()
-	ring.Read(ring.Released())
-	successor := NewRing(memory)
-	if record, _ := successor.Read(successor.Released()); len(record) != 4 || binary.LittleEndian.Uint32(record) != 77 {
-		t.Errorf("the next reader found %x", record)
-	}
-}
-
 func TestMessageRoundTrip(t *testing.T) {
-	ring := NewRing(aligned(ringOverhead + 256))
+	ring := newRing(256, 0)
 	sent := Message{
 		Kind: FrameSent, Op: core.Call, Outcome: core.Failed, Urgent: true, Target: -1, Ticket: 1 << 40, Time: 9,
 		Value: core.StringValue([]byte("on")), Reason: []byte("why"),

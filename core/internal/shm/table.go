@@ -16,8 +16,9 @@ import (
 //
 //	| version | length | entry … | length | entry … |
 //
-// A copy has room for a good entry. An entry with a reason continues in the overflow area,
-// which is nearly three times as large, but whose pages stay untouched while all is well.
+// A copy has room for a good entry. An entry with a reason continues in the overflow area, whose
+// pages stay untouched while all is well. That area has the first words of all copies, then their
+// second words, and so on. Short reasons therefore touch only a part of it.
 type Table struct {
 	words, overflow []atomic.Uint64
 	starts          []uint32 // of each slot in words, and then of the end
@@ -25,14 +26,17 @@ type Table struct {
 
 const overflowWords = (core.MaxReason + 7) / 8 // for each copy
 
-// A slotCopy is the words of one copy.
-type slotCopy struct{ near, far []atomic.Uint64 }
+// A slotCopy is the words of one copy. Its words in far lie stride apart.
+type slotCopy struct {
+	near, far []atomic.Uint64
+	stride    int
+}
 
 func (c *slotCopy) word(i int) *atomic.Uint64 {
 	if i < len(c.near) {
 		return &c.near[i]
 	}
-	return &c.far[i-len(c.near)]
+	return &c.far[(i-len(c.near))*c.stride]
 }
 
 // set skips a word that already has the value, since an atomic store costs as much as twenty loads.
@@ -76,7 +80,7 @@ func (t Table) Version(id int) uint64 { return t.words[t.starts[id]].Load() }
 func (t Table) copyOf(id int, version uint64) slotCopy {
 	copies := t.words[t.starts[id]+1 : t.starts[id+1]]
 	half, which := len(copies)/2, int(version&1)
-	return slotCopy{near: copies[which*half:][:half], far: t.overflow[(2*id+which)*overflowWords:][:overflowWords]}
+	return slotCopy{near: copies[which*half:][:half], far: t.overflow[which*t.Len()+id:], stride: 2 * t.Len()}
 }
 
 // Put replaces the entry of e.ID.

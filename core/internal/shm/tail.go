@@ -1,44 +1,48 @@
 package shm
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"time"
+)
 
-// A Tail reads a sample ring's new records for the console. It does not keep the writer
-// from reusing the ring, and so can be overrun.
+// tailRetention is how far behind a Tail of a sample ring may fall, unless the ring fills sooner.
+const tailRetention = time.Second
+
+// A Tail reads a ring's new records. It does not keep the writer from reusing the ring, and so can be overrun.
 type Tail struct {
 	ring     *Ring
 	position uint64
-	// reach is how far behind the head a record is sure not to have been overwritten.
-	reach  uint64
-	record []byte
+	record   []byte
 }
 
-// Tail returns a Tail that starts after the newest record. It reaches back half
-// a ring, which leaves more than the writer can have reserved beyond its head.
-func (r *Ring) Tail() *Tail { return &Tail{ring: r, position: r.Head(), reach: r.Size() / 2} }
+// Tail returns a Tail that starts after the newest record.
+func (r *Ring) Tail() *Tail { return &Tail{ring: r, position: r.Head()} }
 
 // TailFromStart returns a Tail that starts at the first record that the ring ever had.
-func (r *Ring) TailFromStart() *Tail { return &Tail{ring: r, reach: r.Size() / 2} }
+func (r *Ring) TailFromStart() *Tail { return &Tail{ring: r} }
 
 // Next returns a copy of the next record, valid until the next call, or nil if
 // there is none. After an overrun it goes on from the newest.
 func (t *Tail) Next() (record []byte, overrun bool) {
-	r := t.ring
-	if t.position == r.Head() {
-		return nil, false
+	for t.position < t.ring.Head() {
+		// The writer may be reusing this block, so nothing that is read is trusted until the check below.
+		use, rest := t.ring.locate(t.position)
+		length := binary.LittleEndian.Uint32(rest)
+		if length != skipMark {
+			size := int(min(length, uint32(len(Scratch{}))))
+			t.record = append(t.record[:0], rest[lengthSize:min(lengthSize+size, len(rest))]...)
+		}
+		spanEnd := t.position + uint64(len(rest))
+		switch {
+		case use.end.Load() != spanEnd:
+			t.position = t.ring.Head()
+			return nil, true
+		case length == skipMark:
+			t.position = spanEnd
+		default:
+			t.position += recordSize(int(length))
+			return t.record, false
+		}
 	}
-	// The writer may be here already, so nothing read is trusted until the check below.
-	position, at := t.position, t.position%r.Size()
-	length := binary.LittleEndian.Uint32(r.data[at:])
-	if length == skipMark {
-		position, at = position+r.Size()-at, 0
-		length = binary.LittleEndian.Uint32(r.data)
-	}
-	end := min(at+lengthSize+min(uint64(length), uint64(len(Scratch{}))), r.Size())
-	t.record = append(t.record[:0], r.data[at+lengthSize:end]...)
-	if head := r.Head(); head-t.position > t.reach {
-		t.position = head
-		return nil, true
-	}
-	t.position = position + recordSize(int(length))
-	return t.record, false
+	return nil, false
 }

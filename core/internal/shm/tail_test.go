@@ -6,7 +6,7 @@ import (
 )
 
 func TestATailSeesEveryRecordWholeOrSaysThatItWasOverrun(t *testing.T) {
-	ring := NewRing(make([]byte, ringOverhead+4096))
+	ring := newRing(4096, 0)
 	recordOf := func(n int) []byte { return bytes.Repeat([]byte{byte(n)}, 1+n%97) }
 	written := 0
 	write := func(count int) {
@@ -21,7 +21,7 @@ func TestATailSeesEveryRecordWholeOrSaysThatItWasOverrun(t *testing.T) {
 	tail := ring.Tail()
 	for round := range 200 {
 		if round%10 == 9 {
-			write(100 + round)
+			write(200 + round)
 			if record, overrun := tail.Next(); record != nil || !overrun {
 				t.Fatalf("after a lap: %v, overrun %v", record, overrun)
 			}
