@@ -3,20 +3,17 @@ package sheet
 import (
 	"archive/zip"
 	"bytes"
-	"cmp"
 	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
 	"path"
-	"strconv"
 	"strings"
-
-	"github.com/xuri/excelize/v2"
 )
 
-// This file looks through a workbook before excelize opens it. Excelize limits only the unpacked
-// bytes, and takes XML that breaks off for the end of a sheet, which would lose rows unnoticed.
+// An XLSX file is a ZIP archive of XML parts (ECMA-376). This package reads the few parts that hold
+// cells by itself, because excelize fills over a megabyte of tables in every process that links it.
+// The tests compare the two.
 
 // Limits of one workbook.
 const (
@@ -25,46 +22,30 @@ const (
 	maxParts         = 4096
 	maxSheets        = 256
 	maxElements      = 2_000_000
-	maxFormatCode    = 1024
 )
 
-var errTooComplex = fmt.Errorf("the workbook has more than the limit of %d parts, %d sheets or %d XML elements; "+
-	"save the list as CSV", maxParts, maxSheets, maxElements)
+var (
+	errTooComplex = fmt.Errorf("the workbook has more than the limit of %d parts, %d sheets or %d XML elements; "+
+		"save the list as CSV", maxParts, maxSheets, maxElements)
+	errNoWorkbook = errors.New("this is a ZIP archive but not an XLSX workbook; save the list as XLSX or CSV")
+)
 
-// An archive is what inspect has learned of a workbook.
+func damaged(cause error) error {
+	return fmt.Errorf("this is not an XLSX workbook, or it is damaged: %.200q", cause.Error())
+}
+
+// An archive decodes the parts of one workbook, within the limits.
 type archive struct {
-	parts   map[string]*part  // by file name, without the folder
-	sheets  map[string]string // the id of each sheet's relationship, by the sheet's name
-	targets map[string]string // the file of each of the workbook's relationships, by id
-
-	elements, sheetCount int
-	recalculates         bool // the workbook asks for all its formulas to be calculated when it is opened
+	parts    map[string]*zip.File // by partKey
+	elements int
 }
 
-// A part is one XML file of a workbook.
-type part struct {
-	merged         []mergedCell
-	unsavedFormula string // the first cell that has a formula and no result
-	zeroFormula    string // the first cell that has a formula with the result 0
-
-	// These describe the place that the walk through the part has reached.
-	isSheet, hasCells bool
-	row, valuesInRow  int
-	cell              string
-	isTextFormula     bool // its result may be empty
-	lacksResult       bool
-	inValue           bool
-	textSize          int
+// partKey returns a part's name in one spelling. Programs differ in letter case and in their slashes.
+func partKey(name string) string {
+	return strings.ToLower(path.Clean("/" + strings.ReplaceAll(name, `\`, "/")))
 }
 
-// A mergedCell spans several rows. Its column counts from 0.
-type mergedCell struct{ column, firstRow, lastRow int }
-
-func (a *archive) sheetPart(name string) *part {
-	return cmp.Or(a.parts[path.Base(a.targets[a.sheets[name]])], &part{})
-}
-
-func (r *Reader) inspect(data []byte) (*archive, error) {
+func (r *Reader) openArchive(data []byte) (*archive, error) {
 	files, err := zip.NewReader(bytes.NewReader(data), int64(len(data)))
 	if err != nil {
 		return nil, damaged(err)
@@ -72,9 +53,11 @@ func (r *Reader) inspect(data []byte) (*archive, error) {
 	if len(files.File) > maxParts {
 		return nil, errTooComplex
 	}
+	a := &archive{parts: map[string]*zip.File{}}
 	var size uint64 // package zip refuses a file that unpacks to more than it declares
 	for _, file := range files.File {
 		size += min(file.UncompressedSize64, maxUnpacked+1)
+		a.parts[partKey(file.Name)] = file
 	}
 	if size > maxUnpacked {
 		return nil, fmt.Errorf("the workbook unpacks to more than the limit of %dMB", maxUnpacked>>20)
@@ -83,139 +66,72 @@ func (r *Reader) inspect(data []byte) (*archive, error) {
 	if r.unpacked > maxUnpackedInAll {
 		return nil, fmt.Errorf("the workbooks unpack to more than the limit of %dMB in all", maxUnpackedInAll>>20)
 	}
-	a := &archive{parts: map[string]*part{}, sheets: map[string]string{}, targets: map[string]string{}}
-	for _, file := range files.File {
-		if err := a.walk(file); err != nil {
-			return nil, err
-		}
-	}
-	if len(a.sheets) == 0 {
-		return nil, errors.New("this is a ZIP archive but not an XLSX workbook; save the list as XLSX or CSV")
-	}
 	return a, nil
 }
 
-func (a *archive) walk(file *zip.File) error {
-	contents, err := file.Open()
+func (a *archive) has(name string) bool { return a.parts[partKey(name)] != nil }
+
+// decodePart returns a part as a struct with xml tags.
+func decodePart[T any](a *archive, name string) (part T, err error) {
+	if !a.has(name) {
+		return part, damaged(fmt.Errorf("its part %s is missing", name))
+	}
+	contents, err := a.parts[partKey(name)].Open()
 	if err != nil {
-		return damaged(err)
+		return part, damaged(err)
 	}
 	defer contents.Close()
-	p, name := &part{}, path.Base(strings.ReplaceAll(file.Name, `\`, "/"))
-	a.parts[name] = p
-	for decoder := xml.NewDecoder(contents); ; {
-		token, err := decoder.Token()
-		switch token := token.(type) {
-		case xml.StartElement:
-			err = cmp.Or(a.start(name, token), p.start(token))
-		case xml.EndElement:
-			p.end(token)
-		case xml.CharData:
-			err = p.text(token)
-		case nil:
-			// Pictures and printer settings are no XML, and are never read.
-			if errors.Is(err, io.EOF) || !p.hasCells && !strings.EqualFold(path.Ext(name), ".xml") {
-				return nil
-			}
-			err = damaged(err)
-		}
-		if err != nil {
-			return err
-		}
+	err = xml.NewTokenDecoder(elementCounter{xml.NewDecoder(contents), &a.elements}).Decode(&part)
+	if err == nil {
+		_, err = io.Copy(io.Discard, contents) // package zip compares the checksum only at the end
 	}
+	if err != nil && !errors.Is(err, errTooComplex) {
+		err = damaged(err)
+	}
+	return part, err
 }
 
-func (a *archive) start(partName string, element xml.StartElement) error {
-	a.elements++
-	switch name := element.Name.Local; {
-	case name == "sheet":
-		a.sheets[attribute(element, "name")] = attribute(element, "id")
-		a.sheetCount++
-	case name == "Relationship" && strings.HasPrefix(partName, "workbook"):
-		a.targets[attribute(element, "Id")] = attribute(element, "Target")
-	case name == "calcPr":
-		a.recalculates, _ = strconv.ParseBool(attribute(element, "fullCalcOnLoad")) // without the attribute it does not
-	case name == "numFmt" && len(attribute(element, "formatCode")) > maxFormatCode:
-		return damaged(errors.New("a number format is too long"))
-	}
-	if a.elements > maxElements || a.sheetCount > maxSheets {
-		return errTooComplex
-	}
-	return nil
+// An elementCounter passes on XML tokens until the workbook has had maxElements.
+type elementCounter struct {
+	decoder *xml.Decoder
+	count   *int
 }
 
-func (p *part) start(element xml.StartElement) error {
-	switch element.Name.Local {
-	case "sheetData":
-		p.isSheet = true
-	case "row":
-		if !p.isSheet { // drawings also have an element of this name
-			break
-		}
-		number, err := strconv.Atoi(attribute(element, "r"))
-		if err != nil {
-			number = p.row + 1
-		}
-		if number <= p.row {
-			return damaged(errors.New("its rows are out of order"))
-		}
-		p.hasCells, p.row, p.valuesInRow = true, number, 0
-	case "c":
-		p.cell, p.isTextFormula, p.textSize = attribute(element, "r"), attribute(element, "t") == "str", 0
-	case "si": // a shared string
-		p.hasCells, p.textSize = true, 0
-	case "f":
-		p.lacksResult = p.row > 0 && !p.isTextFormula
-	case "v":
-		p.inValue = true
-		p.valuesInRow++
-		if p.row > 0 && p.valuesInRow > maxColumns {
-			return tooManyColumns(p.row)
-		}
-	case "t":
-		p.inValue = true
-	case "mergeCell":
-		from, to, _ := strings.Cut(attribute(element, "ref"), ":")
-		column, firstRow, err := excelize.CellNameToCoordinates(from)
-		_, lastRow, _ := excelize.CellNameToCoordinates(to)
-		if err == nil && lastRow > firstRow {
-			p.merged = append(p.merged, mergedCell{column - 1, firstRow, lastRow})
-		}
+func (c elementCounter) Token() (xml.Token, error) {
+	token, err := c.decoder.RawToken()
+	if _, starts := token.(xml.StartElement); starts {
+		*c.count++
 	}
-	return nil
+	if *c.count > maxElements {
+		return nil, errTooComplex
+	}
+	return token, err
 }
 
-func (p *part) text(text []byte) error {
-	if !p.inValue || !p.hasCells {
-		return nil
-	}
-	if p.lacksResult && string(text) == "0" {
-		p.zeroFormula = cmp.Or(p.zeroFormula, p.cell)
-	}
-	p.lacksResult = false
-	p.textSize += len(text)
-	if p.textSize > maxCellSize {
-		return fmt.Errorf("a cell is longer than the limit of %dKB", maxCellSize>>10)
-	}
-	return nil
+// A relationship leads from one part to another.
+type relationship struct {
+	ID     string `xml:"Id,attr"`
+	Type   string `xml:"Type,attr"`
+	Target string `xml:"Target,attr"`
 }
 
-func (p *part) end(element xml.EndElement) {
-	switch element.Name.Local {
-	case "v", "t":
-		p.inValue = false
-	case "c":
-		if p.lacksResult {
-			p.unsavedFormula = cmp.Or(p.unsavedFormula, p.cell)
+// relationshipsOf returns those of a part, or of the archive itself for "/". Each Target is a part's whole name.
+func (a *archive) relationshipsOf(name string) ([]relationship, error) {
+	folder, file := path.Split(name)
+	part, err := decodePart[struct{ Relationship []relationship }](a, folder+"_rels/"+file+".rels")
+	for i, r := range part.Relationship {
+		if !path.IsAbs(r.Target) {
+			part.Relationship[i].Target = path.Join(folder, r.Target)
 		}
-		p.lacksResult = false
 	}
+	return part.Relationship, err
 }
 
-func attribute(element xml.StartElement, name string) string {
-	for _, each := range element.Attr {
-		if each.Name.Local == name {
-			return each.Value
+// targetOfType returns the part whose relationship has a type that ends in the given word, or "".
+func targetOfType(relationships []relationship, word string) string {
+	for _, r := range relationships {
+		if path.Base(r.Type) == word {
+			return r.Target
 		}
 	}
 	return ""

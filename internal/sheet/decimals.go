@@ -3,13 +3,18 @@ package sheet
 import (
 	"fmt"
 	"regexp"
+	"sync"
 )
 
 var (
 	// withMark matches a number with one point or comma, and perhaps an exponent or a unit after it.
-	withMark = regexp.MustCompile(`^([-+−]?\d*)([.,])(\d+)([^.,]*)$`)
+	withMark = sync.OnceValue(func() *regexp.Regexp {
+		return regexp.MustCompile(`^([-+−]?\d*)([.,])(\d+)([^.,]*)$`)
+	})
 	// thousands matches the start of a number whose mark may also separate thousands.
-	thousands = regexp.MustCompile(`^[-+−]?[1-9]\d{0,2}[.,]\d{3}($|[^\deE])`)
+	thousands = sync.OnceValue(func() *regexp.Regexp {
+		return regexp.MustCompile(`^[-+−]?[1-9]\d{0,2}[.,]\d{3}($|[^\deE])`)
+	})
 )
 
 // Decimals knows which decimal marks a table uses. A number such as 0,5 or 12.75 shows its own.
@@ -25,7 +30,7 @@ func (t *Table) Decimals(columns ...int) Decimals {
 	for _, row := range t.Rows {
 		for _, column := range columns {
 			cell := row.Cell(column)
-			if parts := withMark.FindStringSubmatch(cell); parts != nil && !thousands.MatchString(cell) {
+			if parts := withMark().FindStringSubmatch(cell); parts != nil && !thousands().MatchString(cell) {
 				d.comma = d.comma || parts[2] == ","
 				d.point = d.point || parts[2] == "."
 			}
@@ -37,12 +42,12 @@ func (t *Table) Decimals(columns ...int) Decimals {
 // WithPoint returns a number with a decimal point in place of its comma, and any other text as it is.
 // It fails for a number that has two readings.
 func (d Decimals) WithPoint(cell string) (string, error) {
-	parts := withMark.FindStringSubmatch(cell)
+	parts := withMark().FindStringSubmatch(cell)
 	if parts == nil {
 		return cell, nil
 	}
 	whole, mark, fraction, rest := parts[1], parts[2], parts[3], parts[4]
-	if thousands.MatchString(cell) && !d.isDecimalMark(mark) {
+	if thousands().MatchString(cell) && !d.isDecimalMark(mark) {
 		number := whole + mark + fraction
 		return "", fmt.Errorf("%s can be read in two ways; write %s%s if the %q separates thousands, or else %s0",
 			number, whole, fraction, mark, number)

@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"unicode"
 )
 
@@ -97,11 +98,13 @@ type Reader struct {
 	unpacked uint64
 }
 
-var withSheetName = regexp.MustCompile(`^(.*\.(?i:xls[xm]))#(.+)$`)
+var withSheetName = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`^(.*\.(?i:xls[xm]))#(.+)$`)
+})
 
 // SplitPath splits a path such as plant.xlsx#Boiler into the file and the sheet. Other paths name no sheet.
 func SplitPath(path string) (file, sheetName string) {
-	if parts := withSheetName.FindStringSubmatch(path); parts != nil {
+	if parts := withSheetName().FindStringSubmatch(path); parts != nil {
 		return parts[1], parts[2]
 	}
 	return path, ""
@@ -181,10 +184,12 @@ func (t *Table) count(row int, cells ...string) error {
 	return nil
 }
 
-var failedFormula = regexp.MustCompile(`^#(N/A|NV|[A-Z/0]+[!?])$`)
+var failedFormula = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`^#(N/A|NV|[A-Z/0]+[!?])$`)
+})
 
 // IsFailedFormula reports whether a cell is what a spreadsheet shows for a formula that failed, such as #REF!.
-func IsFailedFormula(cell string) bool { return failedFormula.MatchString(cell) }
+func IsFailedFormula(cell string) bool { return failedFormula().MatchString(cell) }
 
 // isComment is false for a label such as "#3 pump".
 func isComment(cell string) bool {
@@ -213,12 +218,14 @@ func clean(cell string) string {
 
 // notPlainText matches what a spreadsheet would take for a formula, a number, a date or a truth value,
 // and what Read would take for a comment.
-var notPlainText = regexp.MustCompile(`(?i)^[=+\-@#]|^[\d.]([\d.,:/ +\-e]*\d)? ?%?$|^(true|false)$|` +
-	`^\d+[ \-/]?` + month + `$|^` + month + `[ \-/]?\d+$`)
+var notPlainText = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`(?i)^[=+\-@#]|^[\d.]([\d.,:/ +\-e]*\d)? ?%?$|^(true|false)$|` +
+		`^\d+[ \-/]?` + month + `$|^` + month + `[ \-/]?\d+$`)
+})
 
 const month = `(jan|feb|mar|march|apr|april|may|jun|june|jul|july|aug|sep|sept|oct|nov|dec)`
 
-func needsEscape(text string) bool { return notPlainText.MatchString(strings.TrimLeft(text, "'")) }
+func needsEscape(text string) bool { return notPlainText().MatchString(strings.TrimLeft(text, "'")) }
 
 // Escape returns a cell that a spreadsheet keeps as text, and that Read turns back into text.
 // Where that is needed, it puts an apostrophe first.

@@ -84,9 +84,9 @@ func TestEscapedCellsStayTextAndReadBack(t *testing.T) {
 	}
 }
 
-// workbook packs sheets, given as the contents of their XML, under the names S1, S2 and so on.
+// workbookOf packs sheets, given as the contents of their XML, under the names S1, S2 and so on.
 // Style 1 is a percentage, 2 a date, and 3 a whole number.
-func workbook(sheets ...string) []byte {
+func workbookOf(sheets ...string) []byte {
 	const (
 		main      = ` xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"`
 		relations = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
@@ -107,7 +107,8 @@ func workbook(sheets ...string) []byte {
 	add("_rels/.rels",
 		start+`<Relationship Type="`+relations+`/officeDocument" Target="xl/workbook.xml"/></Relationships>`)
 	add("xl/workbook.xml", "<workbook"+main+` xmlns:r="`+relations+`"><sheets>`+names+"</sheets></workbook>")
-	add("xl/_rels/workbook.xml.rels", start+targets+"</Relationships>")
+	add("xl/_rels/workbook.xml.rels", start+targets+
+		`<Relationship Type="`+relations+`/styles" Target="/xl/styles.xml"/></Relationships>`)
 	add("xl/styles.xml", "<styleSheet"+main+`><cellXfs><xf numFmtId="0"/><xf numFmtId="9"/><xf numFmtId="14"/>`+
 		`<xf numFmtId="1"/></cellXfs></styleSheet>`)
 	files.Close()
@@ -133,20 +134,26 @@ func TestWorkbook(t *testing.T) {
 		data        []byte
 		sheet, want string
 	}{
-		{workbook("<sheetData/>", one), "", "3:1"},
-		{workbook(one, one), "", `the sheets ["S1" "S2"] each hold a list`},
-		{workbook(one, withHeader(`<row r="9"><c><v>2</v></c></row>`)), "s2", "9:2"},
-		{workbook(one), "S9", `there is no sheet "S9"`},
-		{workbook(withHeader(`<row><c s="1"><v>0.025</v></c><c s="3"><v>0.125</v></c></row>`)), "", "3:2.5%|0.125"},
-		{workbook(withHeader(`<row><c s="2"><v>45413</v></c></row>`)), "", "3:05-01-24"},
-		{workbook(withHeader(`<row><c r="A3"><f>1/10</f><v>0.1</v></c></row>`)), "", "3:0.1"},
-		{workbook(withHeader(`<row><c r="A3"><f>1/10</f><v/></c></row>`)), "", `the formula in cell "A3" has no saved`},
-		{workbook(withHeader(`<row><c><v>1</v></c><c><v>7</v></c></row><row><c><v>2</v></c></row>`) +
+		{workbookOf("<sheetData/>", one), "", "3:1"},
+		{workbookOf(one, one), "", `the sheets ["S1" "S2"] each hold a list`},
+		{workbookOf(one, withHeader(`<row r="9"><c><v>2</v></c></row>`)), "s2", "9:2"},
+		{workbookOf(one), "S9", `there is no sheet "S9"`},
+		{workbookOf(withHeader(`<row><c s="1"><v>0.025</v></c><c s="3"><v>0.125</v></c></row>`)), "", "3:2.5%|0.125"},
+		{workbookOf(withHeader(`<row><c s="2"><v>45413</v></c></row>`)), "", "3:2024-05-01"},
+		{workbookOf(withHeader(`<row><c r="A3"><f>1/10</f><v>0.1</v></c></row>`)), "", "3:0.1"},
+		{workbookOf(withHeader(`<row><c r="A3"><f>1/10</f><v/></c></row>`)), "", `the formula in cell "A3" has no`},
+		{workbookOf(withHeader(`<row><c><v>1</v></c><c><v>7</v></c></row><row><c><v>2</v></c></row>`) +
 			`<mergeCells><mergeCell ref="B3:B4"/></mergeCells>`), "", "3:1|7 4:2|7"},
-		{workbook(withHeader(`<row><c><v>1</v></row>`)), "", "this is not an XLSX workbook, or it is damaged"},
-		{workbook(withHeader(`<row r="3"><c r="XFD3"><v>1</v></c></row>`)), "", "row 3: the row has more than"},
+		{workbookOf(withHeader(`<row><c><v>1</v></row>`)), "", "this is not an XLSX workbook, or it is damaged"},
+		{workbookOf(withHeader(`<row r="3"><c r="XFD3"><v>1</v></c></row>`)), "", "row 3: the row has more than"},
+		{workbookOf(withHeader(`<row><c t="s"><v>0</v></c></row>`)), "", "this is not an XLSX"},
+		{workbookOf(withHeader(`<row><c r="B3"><v>1</v></c><c r="A3"><v>2</v></c></row>`)), "", "this is not an XLSX"},
+		{workbookOf(withHeader(`<row r="1"><c><v>1</v></c></row>`)), "", "this is not an XLSX"},
+		{workbookOf(withHeader(`<row><c t="inlineStr"><is><t>a_x0020_b_x005F_x0020_</t><rPh><t>x</t></rPh></is>` +
+			`</c></row>`)), "", "3:a b_x0020_"},
+		{declaring(1), "", "this is a ZIP archive but not an XLSX workbook"},
 		{declaring(maxUnpacked + 1), "", "the workbook unpacks to more than the limit"},
-		{workbook(slices.Repeat([]string{""}, maxSheets+1)...), "", "the workbook has more than the limit"},
+		{workbookOf(slices.Repeat([]string{""}, maxSheets+1)...), "", "the workbook has more than the limit"},
 	} {
 		if got := outcome(read(c.data, c.sheet)); !strings.HasPrefix(got, c.want) {
 			t.Errorf("got %q, want %q", got, c.want)
@@ -161,7 +168,7 @@ func FuzzText(f *testing.F) {
 
 func FuzzWorkbook(f *testing.F) {
 	f.Add(withHeader(`<row r="4"><c r="B4" s="1"><v>1</v></c></row>`) + `<mergeCell ref="B4:B5"/>`)
-	f.Fuzz(func(t *testing.T, contents string) { checkRowsAscend(t, workbook(contents)) })
+	f.Fuzz(func(t *testing.T, contents string) { checkRowsAscend(t, workbookOf(contents)) })
 }
 
 func checkRowsAscend(t *testing.T, data []byte) {
@@ -175,24 +182,5 @@ func checkRowsAscend(t *testing.T, data []byte) {
 			t.Fatalf("after row %d comes %v", previous, row)
 		}
 		previous = row.Number
-	}
-}
-
-func TestOnlyANumberThatIsShownAsOneIsRead(t *testing.T) {
-	for _, c := range []struct{ stored, shown, want string }{
-		{"46143", "01. May", "01. May"},
-		{"46143", "01.05", "01.05 (a date)"},
-		{"46143", "May 26", "May 26"},
-		{"46143", "2026-05-01", "2026-05-01"},
-		{"0.02", "0:29", "0:29"},
-		{"0.125", "0 1/8", "0.125"},
-		{"-1234.5", "(1,235)", "-1234.5"},
-		{"123456", "1.23E+05", "123456"},
-		{"2.54", "2.5 bar", "2.54"},
-		{"0", "-", "0"},
-	} {
-		if got := asTyped(c.stored, c.shown); got != c.want {
-			t.Errorf("%s shown as %q is read as %q, want %q", c.stored, c.shown, got, c.want)
-		}
 	}
 }
