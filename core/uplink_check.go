@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"net"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/endpoint"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink/service"
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 )
 
 func (c *Config) checkUplinks(problems *Problems) {
@@ -162,11 +162,11 @@ func (t *TLS) check(problems *Problems) {
 	}
 }
 
-var bucketName = regexp.MustCompile(`^[A-Za-z0-9_-]{0,128}$`)
+var bucketName = lazy.Regexp(`^[A-Za-z0-9_-]{0,128}$`)
 
 func (j *JetStream) check(problems *Problems) {
 	checkSettings(j.At, problems, []settingRule{
-		{!bucketName.MatchString(j.Bucket), "bucket", "a bucket's name is at most 128 ASCII letters, digits, _ and -"},
+		{!bucketName().MatchString(j.Bucket), "bucket", "a bucket's name is at most 128 ASCII letters, digits, _ and -"},
 		{j.MaxAge != 0 && j.MaxAge < j.DuplicateWindow, "max_age", "max_age is shorter than duplicate_window"},
 	})
 }

@@ -11,6 +11,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 	"github.com/fieldbridge/fieldbridge/internal/sheet"
 )
 
@@ -80,11 +81,11 @@ func textNode(text string) *yaml.Node {
 }
 
 var (
-	listSeparator = regexp.MustCompile(`[;\n]|, `)
-	pairSeparator = regexp.MustCompile(`[;\n]`)
-	commaInNumber = regexp.MustCompile(`\d,\d`)
+	listSeparator = lazy.Regexp(`[;\n]|, `)
+	pairSeparator = lazy.Regexp(`[;\n]`)
+	commaInNumber = lazy.Regexp(`\d,\d`)
 	// anotherPair matches the start of a pair within a value, where a separator has been left out.
-	anotherPair = regexp.MustCompile(`[, ]\d+ ?[=:]`)
+	anotherPair = lazy.Regexp(`[, ]\d+ ?[=:]`)
 )
 
 // cellNode reads a cell as its column's type asks. A list, map or group is written as in YAML,
@@ -94,14 +95,14 @@ func (list *tagList) cellNode(row sheet.Row, c column) (*yaml.Node, error) {
 	switch {
 	case isScalar(c.typ):
 		return list.scalarNode(cell, c.typ, row)
-	case strings.HasPrefix(cell, "[") && commaInNumber.MatchString(cell):
+	case strings.HasPrefix(cell, "[") && commaInNumber().MatchString(cell):
 		return nil, errors.New("a comma between digits may be a decimal comma or a separator; " +
 			"write decimals with a point and put a space after each separator, as [0.5, 9]")
 	case strings.HasPrefix(cell, "[") || strings.HasPrefix(cell, "{"):
 		return flowNode(cell)
 	case c.typ.Kind() == reflect.Slice:
 		node := &yaml.Node{Kind: yaml.SequenceNode}
-		for _, item := range splitCell(cell, listSeparator) {
+		for _, item := range splitCell(cell, listSeparator()) {
 			value, err := list.scalarNode(item, pointee(c.typ.Elem()), row)
 			if err != nil {
 				return nil, err
@@ -126,9 +127,9 @@ func splitCell(cell string, separator *regexp.Regexp) []string {
 
 func pairsNode(cell string) (*yaml.Node, error) {
 	node := &yaml.Node{Kind: yaml.MappingNode}
-	for _, pair := range splitCell(cell, pairSeparator) {
+	for _, pair := range splitCell(cell, pairSeparator()) {
 		i := strings.IndexAny(pair, "=:")
-		if i < 0 || anotherPair.MatchString(pair[i:]) {
+		if i < 0 || anotherPair().MatchString(pair[i:]) {
 			return nil, errors.New(`write pairs with semicolons between them, as 0=Off; 1=On, or as {0: "Off", 1: "On"}`)
 		}
 		node.Content = append(node.Content, textNode(strings.TrimSpace(pair[:i])), textNode(strings.TrimSpace(pair[i+1:])))

@@ -3,12 +3,12 @@ package settings
 import (
 	"bytes"
 	"io"
-	"regexp"
 	"sort"
 	"strconv"
 	"strings"
 	"unicode"
 
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
 
@@ -26,7 +26,7 @@ func (d *decoder) checkCharacters(text []byte) bool {
 		case d.stopped():
 		case bytes.HasPrefix(line, []byte("```")):
 			d.lineErrorf(number, "``` is Markdown, copied with the text; remove this line")
-		case bytes.ContainsRune(line, '\u00a0') && fixedSpace.Match(line):
+		case bytes.ContainsRune(line, '\u00a0') && fixedSpace().Match(line):
 			d.lineErrorf(number,
 				"this line has a non-breaking space, as from a web page, before or after its key; type plain spaces")
 		}
@@ -52,9 +52,9 @@ func (d *decoder) checkTabs(text []byte) bool {
 }
 
 var (
-	parserMessage = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`)
-	fixedSpace    = regexp.MustCompile(`^[ -]*(\w+:)?\x{a0}`)
-	openQuote     = regexp.MustCompile(`(?m)^[^#"'\n]*: +("[^"\n]*|'[^'\n]*)$`)
+	parserMessage = lazy.Regexp(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`)
+	fixedSpace    = lazy.Regexp(`^[ -]*(\w+:)?\x{a0}`)
+	openQuote     = lazy.Regexp(`(?m)^[^#"'\n]*: +("[^"\n]*|'[^'\n]*)$`)
 )
 
 const (
@@ -72,7 +72,7 @@ const (
 // 0, and for others names the start of the enclosing block. lineEnds are the offsets
 // at which the lines end that the parser has read.
 func (d *decoder) syntaxError(text []byte, lineEnds []int, err error) {
-	parts := parserMessage.FindStringSubmatch(err.Error())
+	parts := parserMessage().FindStringSubmatch(err.Error())
 	line, _ := strconv.Atoi(parts[1])
 	says := func(words string) bool { return strings.Contains(parts[2], words) }
 	cause := "this is not valid YAML: " + userfile.Excerpt(parts[2])
@@ -104,7 +104,7 @@ func (d *decoder) syntaxError(text []byte, lineEnds []int, err error) {
 	case says("escape"), says("hexdecimal"):
 		cause = `a backslash inside "…" starts an escape; use '…' instead`
 	}
-	if open := openQuote.FindIndex(text); open != nil {
+	if open := openQuote().FindIndex(text); open != nil {
 		if opens := 1 + bytes.Count(text[:open[0]], []byte("\n")); opens <= line || says("end of stream") {
 			line, cause = opens, "a quote is not closed"
 		}

@@ -65,7 +65,7 @@ func isInline(node *yaml.Node) bool { return node.Style&yaml.FlowStyle != 0 }
 func cutAtComma(value, nextKey, nextValue *yaml.Node) bool {
 	const longestNumber = 80 // joining without end would take quadratic time
 	return isEmpty(nextValue) && value.Style == 0 && value.Line == nextKey.Line && len(value.Value) < longestNumber &&
-		decimalComma.MatchString(value.Value+","+nextKey.Value)
+		decimalComma().MatchString(value.Value+","+nextKey.Value)
 }
 
 // A groupState is what is known of one struct while it is being filled.

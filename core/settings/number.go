@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"math"
 	"reflect"
-	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
 
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 	"github.com/fieldbridge/fieldbridge/internal/numeral"
 )
 
@@ -17,15 +17,15 @@ import (
 var errOverflow = errors.New("overflow")
 
 var (
-	decimalComma = regexp.MustCompile(`^[-+]?[\d.]*\d,\d`)
-	hexDigits    = regexp.MustCompile(`^[[:xdigit:]]{1,16}$`)
-	plainDecimal = regexp.MustCompile(`^[1-9]\d*$`)
+	decimalComma = lazy.Regexp(`^[-+]?[\d.]*\d,\d`)
+	hexDigits    = lazy.Regexp(`^[[:xdigit:]]{1,16}$`)
+	plainDecimal = lazy.Regexp(`^[1-9]\d*$`)
 
 	// Manuals write hex as 181h or $181. Only a setting tagged hex takes those, since 24h can be a time.
-	markedHex = regexp.MustCompile(`^ *(?:([[:xdigit:]]+) ?[hH]|\$([[:xdigit:]]+)) *$`)
+	markedHex = lazy.Regexp(`^ *(?:([[:xdigit:]]+) ?[hH]|\$([[:xdigit:]]+)) *$`)
 
 	// A rate is written as 250k, 115.2 kBaud, 1 Mbit/s or 1.56MHz. Bytes a second are left out on purpose.
-	rateWithUnit = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?([kKmM])?(?:b/s|(?i:bit/s|bits/s|bit|bps|baud|bd|hz))?$`)
+	rateWithUnit = lazy.Regexp(`^(\d+(?:\.\d+)?) ?([kKmM])?(?:b/s|(?i:bit/s|bits/s|bit|bps|baud|bd|hz))?$`)
 )
 
 // plainASCII undoes what word processors and East Asian keyboards do to spaces, signs, digits and letters.
@@ -93,7 +93,7 @@ func (f *field) rangeOf(t reflect.Type) error {
 
 // withoutRateUnit returns a rate such as 250 kbit/s as a plain number, and any other text as it is.
 func withoutRateUnit(text string) string {
-	parts := rateWithUnit.FindStringSubmatch(strings.TrimSpace(plainASCII(text)))
+	parts := rateWithUnit().FindStringSubmatch(strings.TrimSpace(plainASCII(text)))
 	if parts == nil {
 		return text
 	}
@@ -104,7 +104,7 @@ func withoutRateUnit(text string) string {
 // be a valid value of the field. A plain decimal number, such as 181, is never taken for hex.
 func (f *field) asBareHex(text string, t reflect.Type) (value reflect.Value, ok bool) {
 	text = strings.TrimSpace(text)
-	if !f.hex || !hexDigits.MatchString(text) || plainDecimal.MatchString(text) {
+	if !f.hex || !hexDigits().MatchString(text) || plainDecimal().MatchString(text) {
 		return value, false
 	}
 	value = reflect.New(t).Elem()

@@ -4,11 +4,12 @@ import (
 	"encoding"
 	"math"
 	"reflect"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 )
 
 // A mistake is the end of a sentence about a value, such as "is not a number". The decoder puts the
@@ -31,7 +32,7 @@ func parseScalar(text string, v reflect.Value) error {
 	}
 	text = strings.TrimSpace(text)
 	err := parseTyped(text, v)
-	if err != nil && (v.CanInt() || v.CanUint() || v.CanFloat()) && decimalComma.MatchString(text) {
+	if err != nil && (v.CanInt() || v.CanUint() || v.CanFloat()) && decimalComma().MatchString(text) {
 		return errComma
 	}
 	return err
@@ -80,11 +81,11 @@ var durationUnits = map[string]time.Duration{
 }
 
 // iecDuration starts a PLC's time literal, such as T#1m_30s.
-var iecDuration = regexp.MustCompile(`^(?i:t|time|lt|ltime|s5t|s5time)#`)
+var iecDuration = lazy.Regexp(`^(?i:t|time|lt|ltime|s5t|s5time)#`)
 
 // parseDuration reads terms such as "1h 30 min". Only 0 may stand without a unit.
 func parseDuration(text string) (time.Duration, error) {
-	if prefix := iecDuration.FindString(text); prefix != "" {
+	if prefix := iecDuration().FindString(text); prefix != "" {
 		text = strings.ReplaceAll(text[len(prefix):], "_", "")
 	}
 	if text == "0" {

@@ -3,11 +3,11 @@ package settings
 import (
 	"fmt"
 	"reflect"
-	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 	"github.com/fieldbridge/fieldbridge/internal/spelling"
 )
 
@@ -72,10 +72,10 @@ func unknownKeyword(word string, keywords []string) mistake {
 }
 
 var (
-	byteDotBit     = regexp.MustCompile(`^(\d{1,4})\.([0-7])$`)
-	fraction       = regexp.MustCompile(`^-?[\d.]+ ?/ ?[\d.]+$`)
-	numberWithUnit = regexp.MustCompile(`^-?[\d.]*\d ?[\pL°%][\pL°%/]*$`)
-	windowsName    = regexp.MustCompile(`^(?i:(?:\\\\\.\\)?COM\d+:?$|[a-z]:[\\/])`)
+	byteDotBit     = lazy.Regexp(`^(\d{1,4})\.([0-7])$`)
+	fraction       = lazy.Regexp(`^-?[\d.]+ ?/ ?[\d.]+$`)
+	numberWithUnit = lazy.Regexp(`^-?[\d.]*\d ?[\pL°%][\pL°%/]*$`)
+	windowsName    = lazy.Regexp(`^(?i:(?:\\\\\.\\)?COM\d+:?$|[a-z]:[\\/])`)
 )
 
 // betterMistake replaces the general complaint about a value where its form shows what the user
@@ -84,7 +84,7 @@ func (f *field) betterMistake(text string, t reflect.Type, general error) error 
 	text = strings.TrimSpace(text)
 	zero := reflect.Zero(t)
 	_, isHex := f.asBareHex(text, t)
-	switch parts := byteDotBit.FindStringSubmatch(text); {
+	switch parts := byteDotBit().FindStringSubmatch(text); {
 	case isHex:
 		return mistake("looks like hex, which needs 0x before it: write 0x" + text)
 	case f.key == "byte" && parts != nil:
@@ -93,9 +93,9 @@ func (f *field) betterMistake(text string, t reflect.Type, general error) error 
 		return mistake("is a frequency; write the time between two, as 100ms for 10 Hz")
 	case f.percent:
 		return general
-	case zero.CanFloat() && fraction.MatchString(text):
+	case zero.CanFloat() && fraction().MatchString(text):
 		return mistake("is a fraction; write it as a decimal, as 0.1")
-	case zero.CanFloat() && numberWithUnit.MatchString(text):
+	case zero.CanFloat() && numberWithUnit().MatchString(text):
 		return mistake("has a unit; write the number alone")
 	default:
 		return general
@@ -110,9 +110,9 @@ func (f *field) doubt(text string, v reflect.Value) string {
 			v.Interface(), hex.Interface())
 	}
 	switch {
-	case f.key == "byte" && byteDotBit.MatchString(text):
+	case f.key == "byte" && byteDotBit().MatchString(text):
 		return fmt.Sprintf("is read as the whole of byte %d; for its bit 0, add bit: 0", v.Interface())
-	case (f.path || f.endpoint) && windowsName.MatchString(text):
+	case (f.path || f.endpoint) && windowsName().MatchString(text):
 		return "is a name from Windows; here a serial port is like /dev/ttyUSB0, and a file like /etc/fieldbridge/a.dbc"
 	default:
 		return ""

@@ -7,12 +7,12 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
-	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
 
@@ -21,8 +21,8 @@ import (
 const openMark, closeMark = "\U000F0000", "\U000F0001"
 
 var (
-	bracedName = regexp.MustCompile(`\$\{([A-Za-z_]\w*(?::-[^{}\n"']*)?)\}`)
-	reference  = regexp.MustCompile(`\$\$\{|\$\{([A-Za-z_]\w*)(:-[^{}]*)?\}|\$\{`)
+	bracedName = lazy.Regexp(`\$\{([A-Za-z_]\w*(?::-[^{}\n"']*)?)\}`)
+	reference  = lazy.Regexp(`\$\$\{|\$\{([A-Za-z_]\w*)(:-[^{}]*)?\}|\$\{`)
 	unmasker   = strings.NewReplacer(openMark, "{", closeMark, "}")
 )
 
@@ -30,7 +30,7 @@ func maskReferences(text []byte) []byte {
 	if !bytes.Contains(text, []byte("${")) {
 		return text
 	}
-	return bracedName.ReplaceAll(text, []byte("$$"+openMark+"${1}"+closeMark))
+	return bracedName().ReplaceAll(text, []byte("$$"+openMark+"${1}"+closeMark))
 }
 
 // typed returns a scalar as it stands in the file.
@@ -50,7 +50,7 @@ func (d *decoder) expand(node *yaml.Node, f *field) (text string, ok bool) {
 	text, ok = typed(node), true
 	length := len(text)
 	if length <= maxText && strings.Contains(text, "${") {
-		text = reference.ReplaceAllStringFunc(text, func(match string) string {
+		text = reference().ReplaceAllStringFunc(text, func(match string) string {
 			value, found := d.lookUp(match, node, f)
 			ok, length = ok && found, length+len(value)-len(match)
 			if length > 2*maxText { // no later match can shorten it enough, so the rest need not be built
@@ -72,7 +72,7 @@ func (d *decoder) expand(node *yaml.Node, f *field) (text string, ok bool) {
 
 // lookUp returns what one match of reference stands for.
 func (d *decoder) lookUp(match string, node *yaml.Node, f *field) (value string, ok bool) {
-	parts := reference.FindStringSubmatch(match)
+	parts := reference().FindStringSubmatch(match)
 	name, fallback := parts[1], parts[2]
 	value, set := os.LookupEnv(name)
 	switch {
@@ -135,12 +135,12 @@ func (d *decoder) scalar(node *yaml.Node, v reflect.Value, f *field) bool {
 }
 
 // numberSign matches a comment that is more likely the end of a text, as in "Pump #3".
-var numberSign = regexp.MustCompile(`^#\d`)
+var numberSign = lazy.Regexp(`^#\d`)
 
 // warnOfDoubts warns of a value that is valid, but probably not what the user meant.
 func (d *decoder) warnOfDoubts(node *yaml.Node, text string, v reflect.Value, f *field) {
 	if comment := node.LineComment; node.Style == 0 && v.Kind() == reflect.String && len(comment) > 1 {
-		if numberSign.MatchString(comment) || f.secret && comment[1] != ' ' {
+		if numberSign().MatchString(comment) || f.secret && comment[1] != ' ' {
 			d.warnf(node, "%s ends before the #, which starts a comment; if the rest belongs to it, use quotes", f.key)
 		}
 	}
@@ -185,7 +185,7 @@ func (d *decoder) set(text string, v reflect.Value, f *field) error {
 		text = keyword
 	}
 	if f.hex {
-		text = markedHex.ReplaceAllString(text, "0x$1$2")
+		text = markedHex().ReplaceAllString(text, "0x$1$2")
 	}
 	if f.rate {
 		text = withoutRateUnit(text)

@@ -7,10 +7,13 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 )
 
 // PLCs write any base as 16#181, W#16#181 or 2#0101.
-var iecInteger = regexp.MustCompile(`^(?:[A-Za-z]+#)?(2|8|10|16)#([[:xdigit:]_]+)$`)
+var iecInteger = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`^(?:[A-Za-z]+#)?(2|8|10|16)#([[:xdigit:]_]+)$`)
+})
 
 // Whole reads 12, 1_000, 1e3 and 12.0 as decimal, and a number that names its base in that base.
 // A leading zero does not make a number octal.
@@ -22,7 +25,7 @@ func Whole(text string) (*big.Int, bool) {
 	if number, ok := new(big.Int).SetString(strings.ReplaceAll(text, "_", ""), 10); ok {
 		return number, true
 	}
-	if parts := iecInteger.FindStringSubmatch(text); parts != nil {
+	if parts := iecInteger().FindStringSubmatch(text); parts != nil {
 		base, _ := strconv.Atoi(parts[1])
 		return new(big.Int).SetString(strings.ReplaceAll(parts[2], "_", ""), base)
 	}

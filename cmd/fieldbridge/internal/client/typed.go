@@ -6,25 +6,25 @@ import (
 	"fmt"
 	"maps"
 	"math/big"
-	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
 
 	"github.com/fieldbridge/fieldbridge/internal/api"
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 )
 
 var (
-	topic   = regexp.MustCompile(`^fieldbridge/[^/]+/(data|set|call|refresh|result)/`)
-	decimal = regexp.MustCompile(`^(?:\+|(-))?0*(\d+)?(?:\.(\d*))?([eE][-+]?\d+)?$`)
-	radix   = regexp.MustCompile(`^-?0([xX][[:xdigit:]]+|[bB][01]+)$`)
+	topic   = lazy.Regexp(`^fieldbridge/[^/]+/(data|set|call|refresh|result)/`)
+	decimal = lazy.Regexp(`^(?:\+|(-))?0*(\d+)?(?:\.(\d*))?([eE][-+]?\d+)?$`)
+	radix   = lazy.Regexp(`^-?0([xX][[:xdigit:]]+|[bB][01]+)$`)
 )
 
 // Path returns the path that a user means: typed with slashes or, as on NATS, with
 // dots, or pasted as a whole topic.
 func Path(typed string) string {
 	levels := strings.FieldsFunc(strings.TrimSpace(typed), func(r rune) bool { return r == '/' || r == '.' })
-	return topic.ReplaceAllString(strings.Join(levels, "/"), "")
+	return topic().ReplaceAllString(strings.Join(levels, "/"), "")
 }
 
 // ValueOrText is like Value, and also takes a name from the variable's texts. A number is never
@@ -74,11 +74,11 @@ func Value(typed, valueType string) (json.RawMessage, error) {
 }
 
 func number(typed string) (json.RawMessage, error) {
-	if radix.MatchString(typed) {
+	if radix().MatchString(typed) {
 		whole, _ := new(big.Int).SetString(typed, 0)
 		return json.RawMessage(whole.String()), nil
 	}
-	parts := decimal.FindStringSubmatch(typed)
+	parts := decimal().FindStringSubmatch(typed)
 	if parts == nil || !strings.ContainsAny(strings.TrimSuffix(typed, parts[4]), "0123456789") {
 		return nil, fmt.Errorf("%q is not a number; write it with a decimal point and no unit, as 21.5 or 0x1F", typed)
 	}

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 	"github.com/fieldbridge/fieldbridge/internal/sheet"
 )
 
@@ -55,7 +55,7 @@ type manualTable struct {
 	numbered bool
 }
 
-var bareHex = regexp.MustCompile(`^(?i:\d[0-9a-f]*[a-f][0-9a-f]*)$`)
+var bareHex = lazy.Regexp(`^(?i:\d[0-9a-f]*[a-f][0-9a-f]*)$`)
 
 func startManual(c *conversion) (rowConverter, error) {
 	c.findDecimals(factorTitles)
@@ -68,7 +68,7 @@ func startManual(c *conversion) (rowConverter, error) {
 	}
 	m.sizeUnit = sizeUnit(c, m.numbered)
 	for _, cells := range c.table.Rows {
-		if cell := m.addressCell(row{cells, c}); bareHex.MatchString(cell) {
+		if cell := m.addressCell(row{cells, c}); bareHex().MatchString(cell) {
 			return nil, &sheet.Error{Row: cells.Number, Cause: "the address " + quote(cell) +
 				` looks like hex, so the others may be too; if all are, change their header to "Address (hex)"`}
 		}
@@ -94,7 +94,7 @@ func isNumbered(c *conversion, asHex bool) bool {
 }
 
 func markHex(cell string, isHex bool) string {
-	if isHex && !hexAddress.MatchString(cell) {
+	if isHex && !hexAddress().MatchString(cell) {
 		return "0x" + cell
 	}
 	return cell
@@ -125,7 +125,7 @@ func sizeUnit(c *conversion, numbered bool) int {
 	return 0
 }
 
-var startsWithFactor = regexp.MustCompile(`^[x×*]? ?(0[.,]\d|10+ ?[^\d/^])`)
+var startsWithFactor = lazy.Regexp(`^[x×*]? ?(0[.,]\d|10+ ?[^\d/^])`)
 
 func (m *manualTable) convert(r row) (*tag, error) {
 	t := &tag{name: r.text(nameTitles), description: r.text(remarkTitles)}
@@ -147,7 +147,7 @@ func (m *manualTable) convert(r row) (*tag, error) {
 		return nil, fmt.Errorf("%s names no single table; give --table for such rows", quote(table))
 	}
 	t.setUnit(r.text(unitTitles))
-	if startsWithFactor.MatchString(t.unit) {
+	if startsWithFactor().MatchString(t.unit) {
 		r.notef(r.Number, "the unit %s seems to hold a factor, which is not applied", quote(t.unit))
 	}
 	var err error

@@ -5,10 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 )
 
 // This file has the forms that other programs export.
@@ -28,11 +29,11 @@ var kepware = form{
 }
 
 // kepwareAddress matches 40001, a bit as 40001.3, and a string with its length and byte order as 40001.10H.
-var kepwareAddress = regexp.MustCompile(`^(\d{1,6})(?:\.(\d{1,3})([HL])?)?$`)
+var kepwareAddress = lazy.Regexp(`^(\d{1,6})(?:\.(\d{1,3})([HL])?)?$`)
 
 func kepwareTag(r row) (*tag, error) {
 	t := &tag{name: r.text("tagname"), description: r.text("description"), unit: r.text("engunits"), base: "modicon"}
-	parts := kepwareAddress.FindStringSubmatch(strings.ToUpper(r.text("address")))
+	parts := kepwareAddress().FindStringSubmatch(strings.ToUpper(r.text("address")))
 	if parts == nil {
 		return nil, badAddress(r.text("address"))
 	}
@@ -96,10 +97,10 @@ var neuron = form{
 }
 
 // neuronAddress matches the unit, the table's digit and the number, and then perhaps .bit, .lengthH or #order.
-var neuronAddress = regexp.MustCompile(`^(\d{1,3})!([0134])(\d{1,5})(?:\.(\d{1,3})([HLDE])?)?(?:#([BL]{1,2}))?$`)
+var neuronAddress = lazy.Regexp(`^(\d{1,3})!([0134])(\d{1,5})(?:\.(\d{1,3})([HLDE])?)?(?:#([BL]{1,2}))?$`)
 
 func neuronTag(r row) (*tag, error) {
-	parts := neuronAddress.FindStringSubmatch(strings.ToUpper(r.text("address")))
+	parts := neuronAddress().FindStringSubmatch(strings.ToUpper(r.text("address")))
 	if parts == nil {
 		return nil, badAddress(r.text("address"))
 	}
@@ -129,7 +130,7 @@ var victron = form{
 	start:    rowByRow(victronTag, "scalefactor"),
 }
 
-var victronString = regexp.MustCompile(`^(?i:string) ?\[(\d{1,3})\]$`)
+var victronString = lazy.Regexp(`^(?i:string) ?\[(\d{1,3})\]$`)
 
 func victronTag(r row) (*tag, error) {
 	service, path := strings.TrimPrefix(r.text("dbusservicename"), "com.victronenergy."), r.text("dbusobjpath")
@@ -140,7 +141,7 @@ func victronTag(r row) (*tag, error) {
 	if isReserved(t.label) || isReserved(path) {
 		return nil, errReserved
 	}
-	if parts := victronString.FindStringSubmatch(r.text("type")); parts != nil {
+	if parts := victronString().FindStringSubmatch(r.text("type")); parts != nil {
 		registers, _ := strconv.Atoi(parts[1])
 		t.typ, t.size = "string", 2*registers
 	}
@@ -162,16 +163,16 @@ var ioBroker = form{
 }
 
 var (
-	ioBrokerType = regexp.MustCompile(`^(.+)(be|le|sw|sb)$`)
+	ioBrokerType = lazy.Regexp(`^(.+)(be|le|sw|sb)$`)
 	// powerOfTen matches the one formula that is understood, without its spaces. No formula is ever run.
-	powerOfTen = regexp.MustCompile(`^x\*Math\.pow\(10,sf\[['"]?(\d+)['"]?\]([-+]\d{1,2})?\);?$`)
+	powerOfTen = lazy.Regexp(`^x\*Math\.pow\(10,sf\[['"]?(\d+)['"]?\]([-+]\d{1,2})?\);?$`)
 )
 
 func ioBrokerTag(r row) (*tag, error) {
 	t := &tag{name: r.text("name"), description: r.text("description"), unit: r.text("unit"), device: r.text("deviceid")}
 	t.notPolled = r.text("poll") != "" && !isSet(r.text("poll"))
 	typeName := fold(r.text("type"))
-	switch parts := ioBrokerType.FindStringSubmatch(typeName); {
+	switch parts := ioBrokerType().FindStringSubmatch(typeName); {
 	case !r.titles.has("type"): // the lists of coils and discrete inputs
 		t.typ = "bool"
 	case typeName == "string", typeName == "stringle":
@@ -193,7 +194,7 @@ func (t *tag) setFormula(formula string) error {
 	if formula == "" {
 		return nil
 	}
-	parts := powerOfTen.FindStringSubmatch(strings.ReplaceAll(formula, " ", ""))
+	parts := powerOfTen().FindStringSubmatch(strings.ReplaceAll(formula, " ", ""))
 	if parts == nil {
 		return fmt.Errorf("the formula %s is more than a power of ten from another register", quote(formula))
 	}
@@ -209,7 +210,7 @@ func (t *tag) setFormula(formula string) error {
 var modpoll = form{
 	name: "modpoll",
 	isHeader: func(t titles) bool {
-		return len(t) >= 3 && t[0] == "device" && decimalAddress.MatchString(t[2])
+		return len(t) >= 3 && t[0] == "device" && decimalAddress().MatchString(t[2])
 	},
 	start: func(c *conversion) (rowConverter, error) {
 		c.titles, c.decimals = nil, c.table.Decimals(modpollScaleColumn)
@@ -223,7 +224,7 @@ const modpollScaleColumn = 6
 // A modpollList holds what the latest device and poll rows said.
 type modpollList struct{ device, table, order string }
 
-var modpollString = regexp.MustCompile(`^string(\d{1,3})$`)
+var modpollString = lazy.Regexp(`^string(\d{1,3})$`)
 
 func (m *modpollList) convert(r row) (*tag, error) {
 	switch fold(r.Cell(0)) {
@@ -250,7 +251,7 @@ func (m *modpollList) reference(r row) (*tag, error) {
 		name: r.Cell(1), unit: r.Cell(5), typ: typeNames[typeName],
 		device: m.device, table: m.table, order: m.order, base: "0",
 	}
-	if parts := modpollString.FindStringSubmatch(typeName); parts != nil {
+	if parts := modpollString().FindStringSubmatch(typeName); parts != nil {
 		t.typ = "string"
 		t.size, _ = strconv.Atoi(parts[1])
 	}
@@ -258,7 +259,7 @@ func (m *modpollList) reference(r row) (*tag, error) {
 	switch {
 	case t.typ == "":
 		return nil, badType(r.Cell(3))
-	case hasBit && (t.typ != "bool" || !decimalAddress.MatchString(bit)):
+	case hasBit && (t.typ != "bool" || !decimalAddress().MatchString(bit)):
 		return nil, badAddress(r.Cell(2))
 	case r.Cell(modpollScaleColumn+1) != "":
 		return nil, errors.New("it has a cell after its scale; put quotes around a cell that holds the separator")

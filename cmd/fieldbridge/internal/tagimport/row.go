@@ -4,12 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"unicode"
 
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 	"github.com/fieldbridge/fieldbridge/internal/sheet"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
@@ -106,19 +106,19 @@ func badAddress(cell string) error { return fmt.Errorf("%s is not one Modbus add
 func badType(cell string) error { return fmt.Errorf("the type %s is not known", quote(cell)) }
 
 var (
-	decimalAddress = regexp.MustCompile(`^\d{1,6}$`)
-	hexAddress     = regexp.MustCompile(`^(?i:(?:0x|\$|16#)([0-9a-f]{1,4})|([0-9a-f]{1,5}) ?h)$`)
+	decimalAddress = lazy.Regexp(`^\d{1,6}$`)
+	hexAddress     = lazy.Regexp(`^(?i:(?:0x|\$|16#)([0-9a-f]{1,4})|([0-9a-f]{1,5}) ?h)$`)
 )
 
 // setAddress reads a decimal number, or a number that is marked as hex.
 func (t *tag) setAddress(cell string) error {
 	cell = strings.TrimSuffix(cell, ".0") // as data tools write a column of whole numbers that has gaps
-	if decimalAddress.MatchString(cell) {
+	if decimalAddress().MatchString(cell) {
 		t.digits = cell
 		t.address, _ = strconv.Atoi(cell)
 		return nil
 	}
-	parts := hexAddress.FindStringSubmatch(cell)
+	parts := hexAddress().FindStringSubmatch(cell)
 	if parts == nil {
 		return badAddress(cell)
 	}
@@ -183,8 +183,8 @@ func (t *tag) setAccess(cell string) error {
 }
 
 var (
-	firstText = regexp.MustCompile(`^-?\d+ ?=`)
-	nextText  = regexp.MustCompile(`(?:^|[;,\n])\s*(-?\d+)(?: ?- ?(\d+))? ?=`)
+	firstText = lazy.Regexp(`^-?\d+ ?=`)
+	nextText  = lazy.Regexp(`(?:^|[;,\n])\s*(-?\d+)(?: ?- ?(\d+))? ?=`)
 )
 
 // setUnit reads a unit, or the names of values such as 0=Off;1=On, which some lists keep in the same column.
@@ -192,7 +192,7 @@ func (t *tag) setUnit(cell string) {
 	const longestUnit = 24 // anything longer is a remark
 	switch {
 	case isBlank(cell):
-	case firstText.MatchString(cell):
+	case firstText().MatchString(cell):
 		t.texts = textsOf(cell)
 	case len(cell) > longestUnit:
 		t.description = strings.TrimSpace(t.description + " " + cell)
@@ -205,7 +205,7 @@ func (t *tag) setUnit(cell string) {
 // gives its name to each of its values that has no name of its own.
 func textsOf(cell string) string {
 	const longestText, mostTexts = 128, 1024
-	names, matches := nextText.Split(cell, -1)[1:], nextText.FindAllStringSubmatch(cell, -1)
+	names, matches := nextText().Split(cell, -1)[1:], nextText().FindAllStringSubmatch(cell, -1)
 	named := map[string]bool{}
 	for _, match := range matches {
 		named[match[1]] = named[match[1]] || match[2] == ""

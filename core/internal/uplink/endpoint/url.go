@@ -13,9 +13,10 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
-	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 )
 
 // A Node is one address of a broker.
@@ -50,13 +51,13 @@ var (
 		"mqtt": "1883", "mqtts": "8883", "ws": "80", "wss": "443", "nats": "4222", "tls": "4222",
 	}
 	otherNames = map[string]string{"tcp": "mqtt", "ssl": "mqtts", "http": "ws", "https": "wss"}
-	separator  = regexp.MustCompile(`,\s*([A-Za-z]+://)`)
+	separator  = lazy.Regexp(`,\s*([A-Za-z]+://)`)
 )
 
 // Parse reads a URL, or several with commas between them. Later nodes
 // take the user and password of the first unless they have their own.
 func Parse(text string) ([]Node, error) {
-	parts := strings.Split(separator.ReplaceAllString(strings.TrimSpace(text), "\n$1"), "\n")
+	parts := strings.Split(separator().ReplaceAllString(strings.TrimSpace(text), "\n$1"), "\n")
 	if len(parts) > maxNodes {
 		return nil, fmt.Errorf("at most %d nodes can be listed", maxNodes)
 	}
