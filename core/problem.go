@@ -16,13 +16,18 @@ type Origin struct {
 	Keys map[string]int
 	// Columns is set if the group is a row of a tag list. It has the letters of each key's column.
 	Columns map[string]string
-
-	column string // the letters of the column that Key chose
 }
+
+// chosenColumn is the one key in the Columns of an Origin that Key has returned.
+const chosenColumn = ""
 
 // Key returns the place of one key of the group, or of the group if the key is absent.
 func (o Origin) Key(key string) Origin {
-	return Origin{File: o.File, Line: o.Line + o.Keys[key], column: o.Columns[key]}
+	at := Origin{File: o.File, Line: o.Line + o.Keys[key]}
+	if letters := o.Columns[key]; letters != "" {
+		at.Columns = map[string]string{chosenColumn: letters}
+	}
+	return at
 }
 
 // has reports whether the user gave any of the keys in this group.
@@ -49,8 +54,8 @@ type Problem struct {
 
 func (p Problem) String() string {
 	cause := p.Cause
-	if p.At.column != "" {
-		cause = "column " + p.At.column + ": " + cause
+	if letters := p.At.Columns[chosenColumn]; letters != "" {
+		cause = "column " + letters + ": " + cause
 	}
 	if p.Warning {
 		return fmt.Sprintf("%s: warning: %s", p.At, cause)

@@ -96,7 +96,7 @@ type knownBus struct {
 // loadSetup turns an assignment into what the View and delivery take. It loads an earlier
 // configuration only for a retired bus that this process has not seen running.
 func (c *child) loadSetup(a *assignment, known knownBuses) (setup view.Setup, feeds []delivery.Feed, err error) {
-	current, err := loadPacked(a.Snapshots[a.Revision], c.load)
+	current, whole, err := c.loadSummary(a.Snapshots[a.Revision])
 	if err != nil {
 		return setup, nil, err
 	}
@@ -106,7 +106,7 @@ func (c *child) loadSetup(a *assignment, known knownBuses) (setup view.Setup, fe
 			return earlier.plan, nil
 		}
 		if configs[b.Revision] == nil {
-			config, err := loadPacked(a.Snapshots[b.Revision], c.load)
+			config, _, err := c.loadSummary(a.Snapshots[b.Revision])
 			if err != nil {
 				return nil, err
 			}
@@ -135,9 +135,20 @@ func (c *child) loadSetup(a *assignment, known knownBuses) (setup view.Setup, fe
 			delete(known, id)
 		}
 	}
-	setup.Config, setup.Reloads, a.Snapshots = current, a.Revision, nil
+	setup.Config, setup.Whole, setup.Reloads, a.Snapshots = current, whole, a.Revision, nil
 	a.Segments = runningIDs(a.Buses)
 	return setup, feeds, nil
+}
+
+// loadSummary returns what view.Summarize makes of a snapshot.
+func (c *child) loadSummary(packed []byte) (summary *core.Config, whole func() (*core.Config, error), err error) {
+	load := func() (*core.Config, error) { return loadPacked(packed, c.load) }
+	config, err := load()
+	if err != nil {
+		return nil, nil, err
+	}
+	summary, whole = view.Summarize(config, load)
+	return summary, whole, nil
 }
 
 // runningIDs leaves out the retired buses, whose memory delivery keeps for as long as it needs it.

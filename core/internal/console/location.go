@@ -38,7 +38,13 @@ func (c *Console) configuration(w http.ResponseWriter, r *http.Request) {
 		refuse(w, http.StatusBadRequest, "%v", err)
 		return
 	}
-	config, _ := c.view.Configuration()
+	plant := c.view.Acquire()
+	config, err := plant.Whole()
+	plant.Release()
+	if err != nil {
+		refuse(w, http.StatusInternalServerError, "%v", err)
+		return
+	}
 	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 	out := bufio.NewWriterSize(w, 16<<10)
 	defer out.Flush()
@@ -46,10 +52,15 @@ func (c *Console) configuration(w http.ResponseWriter, r *http.Request) {
 }
 
 func locate(w http.ResponseWriter, r *http.Request, plant *view.Plant) {
-	config, path := plant.Config, r.PathValue("path")
-	i := slices.IndexFunc(config.Variables, func(v *core.Variable) bool { return v.Path == path })
+	path := r.PathValue("path")
+	i := slices.IndexFunc(plant.Config.Variables, func(v *core.Variable) bool { return v.Path == path })
 	if i < 0 {
 		refuse(w, http.StatusNotFound, "there is no variable %.512q", path)
+		return
+	}
+	config, err := plant.Whole()
+	if err != nil {
+		refuse(w, http.StatusInternalServerError, "%v", err)
 		return
 	}
 	v := config.Variables[i]

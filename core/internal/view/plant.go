@@ -19,6 +19,7 @@ type Plant struct {
 	// Reloads counts the reloads that led to this configuration.
 	Reloads uint64
 
+	whole      func() (*core.Config, error)
 	boot       string
 	replaced   chan struct{}
 	references atomic.Int32
@@ -28,7 +29,8 @@ type Plant struct {
 
 func newPlant(setup Setup, boot string) *Plant {
 	p := &Plant{
-		Config: setup.Config, Buses: setup.Buses, Reloads: setup.Reloads, boot: boot, replaced: make(chan struct{}),
+		Config: setup.Config, Buses: setup.Buses, Reloads: setup.Reloads,
+		whole: setup.Whole, boot: boot, replaced: make(chan struct{}),
 	}
 	p.references.Store(1)
 	p.buffers.New = func() any { return new(readBuffer) }
@@ -44,6 +46,15 @@ func newPlant(setup Setup, boot string) *Plant {
 		bus.BindMetrics(p.Config.Buses[i])
 	}
 	return p
+}
+
+// Whole returns Config with the transports' own settings, which may have to be loaded first.
+// Its variables and devices are not the Plant's own, but have the same IDs.
+func (p *Plant) Whole() (*core.Config, error) {
+	if p.whole == nil {
+		return p.Config, nil
+	}
+	return p.whole()
 }
 
 // Release ends one Acquire.
