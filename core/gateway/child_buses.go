@@ -40,14 +40,16 @@ func (c *child) startBuses(role string, a *assignment) ([]*runningBus, error) {
 		return nil, err
 	}
 	a.Snapshots = nil
-	buses := make([]producer.Bus, len(a.Buses))
+	buses, transports := make([]producer.Bus, len(a.Buses)), make([]core.Transport, len(a.Buses))
 	for i, b := range a.Buses {
 		buses[i] = producer.Bus{
 			Plan: planNamed(config, b.Name), Shared: c.segments[b.ID], Region: c.region, Wiring: c.resolve(b, nil),
 		}
+		transports[i] = config.Transports[buses[i].Plan.Index]
 	}
+	var realtime *field.Process
 	if role == fieldRole {
-		field.Prepare(buses)
+		realtime = field.Prepare(buses, transports)
 	}
 	for a.Standby {
 		*a, err = c.next(a.Segments)
@@ -64,7 +66,7 @@ func (c *child) startBuses(role string, a *assignment) ([]*runningBus, error) {
 	if role == sourceRole {
 		started = sources.Start(buses)
 	} else {
-		started, err = field.Start(buses, c.region, c.log)
+		started, err = realtime.Start(c.region, c.log)
 		if err != nil {
 			return nil, err
 		}

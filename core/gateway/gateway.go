@@ -121,8 +121,7 @@ func (g *gateway) serve(ctx context.Context) {
 				g.log.Info().Msg("running")
 				notify(daemon.SdNotifyReady)
 				interval = steadily
-				footprint.FreeHeap()
-				footprint.ForgetStartUp()
+				footprint.Shrink()
 			default:
 				notify(daemon.SdNotifyWatchdog)
 			}

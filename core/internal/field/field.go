@@ -18,19 +18,35 @@ import (
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 )
 
-// busCode names the functions that a bus thread may run, perhaps for the first time in a
-// year. They are in memory from the start, so that the thread never waits for the disk.
-var busCode = []string{
-	"github.com/fieldbridge/", "main.", "periph.io/", "golang.org/x/sys/",
-	"runtime.", "internal/", "syscall.", "os.", "sync.", "time.", "math.", "bytes.", "strings.", "strconv.", "unicode",
+// busCode returns the prefixes of the functions that a bus thread may run, perhaps for the first time
+// in a year. They are in memory from the start, so that the thread never waits for the disk.
+func busCode(transports []core.Transport) []string {
+	const project = "github.com/fieldbridge/fieldbridge/"
+	prefixes := []string{
+		project + "core.", project + "core/arbiter", project + "core/internal/field", project + "core/internal/producer",
+		project + "core/internal/shm", project + "transports/internal/", project + "internal/byteorder",
+		project + "internal/modbuswire", project + "internal/multiframe", "periph.io/", "golang.org/x/sys/",
+		"runtime.", "internal/", "syscall.", "os.", "sync.", "time.", "math.", "bytes.", "strings.", "strconv.", "unicode",
+	}
+	for _, transport := range transports {
+		prefixes = append(prefixes, footprint.PackageOf(transport)) // and the packages below it
+	}
+	return prefixes
 }
 
 // closeTimeout is how long a driver may take to release its ports before its successor starts anyway.
 const closeTimeout = 250 * time.Millisecond
 
+// A Process is the buses of this process, ready to start.
+type Process struct {
+	buses   []producer.Bus
+	program footprint.Program
+}
+
 // Prepare does the slow part of starting, which touches no port and writes no shared memory.
 // On a reload it runs while the buses that are to be replaced still serve their devices.
-func Prepare(buses []producer.Bus) {
+func Prepare(buses []producer.Bus, transports []core.Transport) *Process {
+	program := footprint.FindProgram(busCode(transports)...)
 	for _, bus := range buses {
 		bus.Shared.Samples.Prefault(prefaultSize(bus.Plan.Bus))
 	}
@@ -40,7 +56,7 @@ func Prepare(buses []producer.Bus) {
 	runtime.GOMAXPROCS(slots)
 	// One thread for each bus and each slot, two that wait for input, and one for the memory watch.
 	startThreads(len(buses) + slots + 3)
-	footprint.ForgetStartUp(busCode...)
+	return &Process{buses: buses, program: program}
 }
 
 // prefaultSize returns how much of a bus's sample ring is in memory from the start. The rest is needed
@@ -53,7 +69,8 @@ func prefaultSize(bus *core.Bus) uint64 {
 }
 
 // Start opens the drivers, and returns once every bus's thread runs.
-func Start(buses []producer.Bus, region *shm.Region, log zerolog.Logger) ([]producer.Running, error) {
+func (p *Process) Start(region *shm.Region, log zerolog.Logger) ([]producer.Running, error) {
+	buses := p.buses
 	threads, started := make([]*thread, len(buses)), make([]producer.Running, len(buses))
 	for i, bus := range buses {
 		t, err := newThread(bus)
@@ -63,6 +80,7 @@ func Start(buses []producer.Bus, region *shm.Region, log zerolog.Logger) ([]prod
 		threads[i], started[i] = t, producer.Running{Host: t.host, Stop: t.stop}
 	}
 	memory := turnCollectorOff()
+	p.program.ForgetStartUp()
 	lockErr := lockMemory()
 	raiseHelpers(buses)
 

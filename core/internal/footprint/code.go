@@ -12,27 +12,43 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ForgetStartUp lets go of the pages of the program's code and constants. Those that
-// are needed again come back from the page cache, and the kernel may reuse the rest.
-// The functions whose names start with one of keep are brought in at once, run or not.
-func ForgetStartUp(keep ...string) {
-	code, constant := reflect.ValueOf(ForgetStartUp).Pointer(), uintptr(unsafe.Pointer(unsafe.StringData("constant")))
+// A Program is the mappings of the running program's code and constants.
+type Program struct{ clean, kept []mapping }
+
+// FindProgram returns the Program. The functions whose names start with one of keep are to stay in memory.
+func FindProgram(keep ...string) Program {
+	code, constant := reflect.ValueOf(FindProgram).Pointer(), uintptr(unsafe.Pointer(unsafe.StringData("constant")))
 	smaps, _ := os.ReadFile("/proc/self/smaps") // without it, the process merely stays larger
-	clean := cleanMappings(string(smaps))
-	var kept []mapping
-	for _, m := range clean {
+	var p Program
+	for _, m := range cleanMappings(string(smaps)) {
 		if m.holds(code) && len(keep) > 0 {
-			kept = m.pagesOf(keep)
+			p.kept = m.pagesOf(keep)
 		}
-	}
-	for _, m := range clean {
 		if m.holds(code) || m.holds(constant) {
-			m.advise(unix.MADV_DONTNEED)
+			p.clean = append(p.clean, m)
 		}
 	}
-	for _, page := range kept {
+	return p
+}
+
+// ForgetStartUp lets go of the program's pages. Those that are needed again come back from the page
+// cache, and the kernel may reuse the rest. The functions to keep are brought in at once, run or not.
+func (p Program) ForgetStartUp() {
+	for _, m := range p.clean {
+		m.advise(unix.MADV_DONTNEED)
+	}
+	for _, page := range p.kept {
 		page.advise(unix.MADV_POPULATE_READ) // needs Linux 5.14
 	}
+}
+
+// PackageOf returns the import path of the package that defines the type that value points to.
+func PackageOf(value any) string {
+	t := reflect.TypeOf(value)
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	return t.PkgPath()
 }
 
 type mapping struct{ start, end uintptr }

@@ -23,7 +23,7 @@ VmFlags:
 
 func TestKeptCodeIsFound(t *testing.T) {
 	smaps, _ := os.ReadFile("/proc/self/smaps")
-	code := reflect.ValueOf(ForgetStartUp).Pointer()
+	code := reflect.ValueOf(FindProgram).Pointer()
 	for _, m := range cleanMappings(string(smaps)) {
 		if !m.holds(code) {
 			continue
@@ -32,7 +32,7 @@ func TestKeptCodeIsFound(t *testing.T) {
 		if len(runtime) == 0 || len(runtime) >= len(all) || len(m.pagesOf([]string{"no such package"})) > 0 {
 			t.Errorf("%d of %d pages are the runtime's", len(runtime), len(all))
 		}
-		ForgetStartUp("runtime.") // the test goes on only if its code comes back
+		FindProgram("runtime.").ForgetStartUp() // the test goes on only if its code comes back
 		return
 	}
 	t.Skip("an emulator or a debugger has the program's code")

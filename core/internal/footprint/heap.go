@@ -17,6 +17,13 @@ func FreeHeap() {
 	debug.FreeOSMemory()
 }
 
+// Shrink frees the heap's garbage, and lets go of the program's pages.
+func Shrink() {
+	program := FindProgram()
+	FreeHeap()
+	program.ForgetStartUp() // last, because a collection reads the program's tables
+}
+
 // Keep keeps a process small that goes on making garbage, until ctx ends. A value
 // on reloaded says that the process has loaded a configuration again.
 func Keep(ctx context.Context, reloaded <-chan struct{}) {
@@ -29,8 +36,7 @@ func Keep(ctx context.Context, reloaded <-chan struct{}) {
 	for {
 		select {
 		case <-settled.C:
-			FreeHeap()
-			ForgetStartUp()
+			Shrink()
 		case <-reloaded:
 			settled.Reset(settleTime)
 		case <-ctx.Done():

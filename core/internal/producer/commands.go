@@ -104,9 +104,9 @@ func (h *Host) writeEnded(v *core.Variable, raw core.Value, outcome core.Outcome
 	}
 	h.bus.UnconfirmedWrites[h.indexOf(v)].Add(-1)
 	// A reading that never ages would stay good for ever, although the device may now hold another value.
-	reading := &h.stateOf(v).entry
-	mayHaveChanged := (outcome == core.OK || outcome == core.Timeout) && !raw.Equal(reading.Value)
-	if mayHaveChanged && v.StaleAfter == 0 && reading.Quality == core.Good {
+	reading := h.stateOf(v)
+	mayHaveChanged := (outcome == core.OK || outcome == core.Timeout) && !raw.Equal(reading.value())
+	if mayHaveChanged && v.StaleAfter == 0 && reading.quality == core.Good {
 		h.Stale(v, reasonWritten)
 	}
 }

@@ -84,10 +84,10 @@ func (fs *followers) rewrite(some []*follower, now core.Instant) {
 // device can restart too quickly to count as lost. A device that never reports the value
 // as it was written, because it clamps or rounds it, is not written again.
 func (f *follower) compare(s *state) {
-	hasReading := s.entry.Quality == core.Good || s.notValid // after a restart, a device may report "no value"
+	hasReading := s.quality == core.Good || s.notValid // after a restart, a device may report "no value"
 	switch {
 	case f.busy || !f.confirmed || !hasReading:
-	case s.entry.Value.Equal(f.written):
+	case s.value().Equal(f.written):
 		f.reported = true
 	case f.reported:
 		f.confirmed, f.seen = false, unseen

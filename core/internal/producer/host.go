@@ -173,7 +173,7 @@ func (h *Host) Link(d *core.Device, lostReason string) {
 	h.bus.Links.Put(&entry)
 	for _, v := range d.AllVariables {
 		if recovered {
-			h.awaitValue(h.stateOf(v), reasonNotSinceLink)
+			h.awaitValue(h.stateOf(v), notSinceLink)
 		} else if lostReason != "" {
 			h.Stale(v, lostReason)
 		}

@@ -10,17 +10,17 @@ import (
 
 // moved reports whether the value differs enough from the last sample's to be published.
 func (s *state) moved() bool {
-	v, value := s.variable, s.entry.Value
+	v, value := s.variable, s.value()
 	deadband := s.deadband()
 	if deadband == 0 || !value.Numeric() {
-		return !value.Equal(s.sent)
+		return !value.Equal(s.sent())
 	}
-	if v.Texts != nil && v.Texts[int64(value.Bits)] != v.Texts[int64(s.sent.Bits)] {
+	if v.Texts != nil && v.Texts[int64(value.Bits)] != v.Texts[int64(s.sent().Bits)] {
 		return true // a deadband that is meant for a device's measurements must not hide a change of state
 	}
 	// The margin keeps 21.6 − 21.5, which is a shade over 0.1 in binary, from passing a deadband of 0.1.
 	const margin = 1 + 1e-9
-	step := distance(value, s.sent)
+	step := distance(value, s.sent())
 	if v.Scale != 0 {
 		step *= math.Abs(v.Scale)
 	}
@@ -31,7 +31,7 @@ func (s *state) moved() bool {
 func (s *state) deadband() float64 {
 	switch v := s.variable; {
 	case v.DeadbandPercent != nil && *v.DeadbandPercent > 0:
-		return math.Abs(v.Published(s.sent).Float()) * *v.DeadbandPercent / 100
+		return math.Abs(v.Published(s.sent()).Float()) * *v.DeadbandPercent / 100
 	case v.Deadband != nil:
 		return *v.Deadband
 	default:
@@ -53,14 +53,6 @@ func distance(a, b core.Value) float64 {
 	}
 }
 
-// noteSent makes the present value the one that later readings are compared with.
-func (s *state) noteSent(now core.Instant) {
-	value := s.entry.Value
-	value.Data = append(s.sent.Data[:0], value.Data...)
-	s.sent, s.sentAt, s.sentTime = value, now, s.entry.Time
-	s.held, s.sampleKept = false, false
-}
-
 // earliestSample returns when min_interval allows the next sample.
 func (s *state) earliestSample() core.Instant {
 	if interval := s.variable.MinInterval; interval != nil {
@@ -74,7 +66,7 @@ func (s *state) sampleDue() core.Instant {
 	if s.held {
 		return s.earliestSample()
 	}
-	if heartbeat := s.variable.Heartbeat; heartbeat != nil && *heartbeat > 0 && s.entry.Seq > 0 {
+	if heartbeat := s.variable.Heartbeat; heartbeat != nil && *heartbeat > 0 && s.seq > 0 {
 		return max(s.sentAt.Add(*heartbeat), s.earliestSample())
 	}
 	return core.Never

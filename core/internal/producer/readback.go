@@ -43,7 +43,7 @@ func (h *Host) startReadBack(s *state) {
 		h.reportReadBack(s, core.Value{}, "the variable is only written, never read")
 	case !s.readBackWanted:
 		s.readBackWanted = true
-		h.bus.UnconfirmedWrites[s.entry.ID].Add(1) // until the reading comes, so that a successor asks too
+		h.bus.UnconfirmedWrites[s.index].Add(1) // until the reading comes, so that a successor asks too
 		h.readBacks.waiting = append(h.readBacks.waiting, s)
 		h.readBacks.due = min(h.readBacks.due, h.now.Add(firstRetry))
 	}
@@ -96,7 +96,7 @@ func (h *Host) readBack(s *state, raw core.Value, failure string) {
 		return
 	}
 	s.readBackWanted = false
-	h.bus.UnconfirmedWrites[s.entry.ID].Add(-1)
+	h.bus.UnconfirmedWrites[s.index].Add(-1)
 	i := slices.Index(h.readBacks.waiting, s)
 	h.readBacks.waiting = slices.Delete(h.readBacks.waiting, i, i+1)
 	h.reportReadBack(s, raw, failure)

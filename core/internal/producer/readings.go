@@ -36,8 +36,8 @@ func (w *writer) logReading(s *state, at core.Instant) {
 }
 
 func (w *writer) appendReading(s *state, wakeUp uint64, at core.Instant) {
-	entry := s.entry
-	entry.Seq, entry.Time, entry.Reason = wakeUp, int64(at), shm.AppendReason(w.reasonBuffer[:0], s.reason)
+	entry := s.entry(&w.reasonBuffer)
+	entry.Seq, entry.Time = wakeUp, int64(at)
 	w.bus.Readings.Append(&entry)
 	w.readingsLogged = true
 }
@@ -46,7 +46,7 @@ func (w *writer) appendReading(s *state, wakeUp uint64, at core.Instant) {
 // look at the table could otherwise find them good again, and never learn of the gap.
 func (h *Host) logRestart() {
 	for _, index := range h.wiring.Logged {
-		if s := &h.states[index]; s.entry.Seq > 0 && s.entry.Quality != core.Good {
+		if s := &h.states[index]; s.seq > 0 && s.quality != core.Good {
 			h.logReading(s, h.now)
 		}
 	}
@@ -74,7 +74,7 @@ func (h *Host) repeatReadings() {
 	}
 	for _, index := range h.wiring.Logged {
 		s, acquired := &h.states[index], h.now
-		if s.entry.Quality != core.Good {
+		if s.quality != core.Good {
 			continue
 		}
 		if s.variable.StaleAfter > 0 { // the entry's own time is by the wall clock, which may have been set since

@@ -21,36 +21,8 @@ type variables struct {
 	wallOffset int64
 }
 
-// A state is what the producer remembers of one variable.
-type state struct {
-	variable *core.Variable
-	entry    shm.Entry // Value.Data is the state's own; Reason is set only while the entry is written
-	reason   string
-
-	// The last sample: its value, which a deadband is measured from, when it was made, and its time of acquisition.
-	sent     core.Value
-	sentAt   core.Instant
-	sentTime int64
-
-	// staleAt is when the variable turns stale for staleReason, unless it is refreshed.
-	staleAt     core.Instant
-	staleReason string
-
-	unwritten      int32 // how far entry.Seq is ahead of the table's, because the lock was taken
-	held           bool  // a change waits for min_interval
-	sampleKept     bool  // the last sample is in the Sampled table
-	queued         bool  // it is in deferredQueue
-	followed       bool  // it is in followedBy
-	isInput        bool  // its readings go into the log of readings
-	notValid       bool  // the last reading failed core.Variable.CheckReading
-	readBackWanted bool
-}
-
 const (
-	reasonNeverRead       = "no value has arrived yet"
-	reasonNotSinceLink    = "not refreshed since the link came back"
-	reasonNotSinceRestart = "not refreshed since the bus restarted"
-	reasonWritten         = "written since it was last read"
+	reasonWritten = "written since it was last read"
 
 	// A variable gets between these times for its first value before a sample says
 	// that there is none, so that a port can open.
@@ -68,7 +40,7 @@ func newVariables(plan *core.Plan, bus *shm.Bus, now core.Instant) *variables {
 	vs.Begin(now)
 	for i, v := range all {
 		vs.firstID = v.ID - i
-		vs.states[i].variable = v
+		vs.states[i].variable, vs.states[i].index = v, int32(i)
 		if !v.WriteOnly {
 			vs.restore(i)
 		}
@@ -79,16 +51,22 @@ func newVariables(plan *core.Plan, bus *shm.Bus, now core.Instant) *variables {
 // restore continues from what an earlier producer, or the supervisor, left in the table.
 func (vs *variables) restore(index int) {
 	s := &vs.states[index]
-	size := s.variable.Size
-	vs.bus.Variables.Get(index, &s.entry, vs.scratch)
-	s.entry.Value.Data = append(make([]byte, 0, size), s.entry.Value.Data...)
-	s.reason, s.entry.Reason = string(s.entry.Reason), nil
-	s.sent.Data, s.sentAt = make([]byte, 0, size), vs.now
-	s.staleAt = core.Never
-	if s.entry.Time == 0 {
-		vs.awaitValue(s, reasonNeverRead)
+	if size := s.variable.Size; size > 0 {
+		s.data = &stateData{latest: make([]byte, 0, size), sent: make([]byte, 0, size)}
+	}
+	var e shm.Entry
+	vs.bus.Variables.Get(index, &e, vs.scratch)
+	s.setValue(e.Value)
+	s.quality, s.deferred, s.staleFromRestart, s.seq, s.time = e.Quality, e.Deferred, e.StaleFromRestart, e.Seq, e.Time
+	s.reason = vs.states[max(0, index-1)].reason // after a restart, all variables share one reason
+	if s.reason != string(e.Reason) {
+		s.reason = string(e.Reason)
+	}
+	s.sentAt, s.staleAt = vs.now, core.Never
+	if s.time == 0 {
+		vs.awaitValue(s, neverRead)
 	} else {
-		vs.awaitValue(s, reasonNotSinceRestart)
+		vs.awaitValue(s, notSinceRestart)
 	}
 	vs.deferred.note(s)
 }
@@ -120,7 +98,7 @@ func (vs *variables) Bad(v *core.Variable, reason string, at core.Instant) {
 }
 
 func (vs *variables) acquire(s *state, raw core.Value, quality core.Quality, reason string, at core.Instant) {
-	v, e := s.variable, &s.entry
+	v := s.variable
 	if v.WriteOnly {
 		return
 	}
@@ -128,11 +106,11 @@ func (vs *variables) acquire(s *state, raw core.Value, quality core.Quality, rea
 		vs.onReading(s, raw, reason)
 	}
 	vs.lock()
-	newQuality := quality != e.Quality || reason != s.reason
-	differs := newQuality || !raw.Equal(e.Value)
-	raw.Data = append(e.Value.Data[:0], raw.Data...)
-	e.Value, e.Quality, e.StaleFromRestart, e.Time, s.reason = raw, quality, false, int64(at)+vs.wallOffset, reason
-	s.staleAt, s.staleReason, s.notValid = core.Never, shm.ReasonLate, false
+	newQuality := quality != s.quality || reason != s.reason
+	differs := newQuality || !raw.Equal(s.value())
+	s.setValue(raw)
+	s.quality, s.staleFromRestart, s.time, s.reason = quality, false, int64(at)+vs.wallOffset, reason
+	s.staleAt, s.staleCause, s.notValid = core.Never, late, false
 	if v.StaleAfter > 0 {
 		s.staleAt = at.Add(v.StaleAfter)
 	}
@@ -162,9 +140,9 @@ func (vs *variables) turnStale(s *state, reason string, fromRestart bool) {
 		return
 	}
 	vs.lock()
-	changed := s.entry.Quality != core.Stale || s.reason != reason
+	changed := s.quality != core.Stale || s.reason != reason
 	if changed {
-		s.entry.Quality, s.entry.StaleFromRestart, s.reason = core.Stale, fromRestart, reason
+		s.quality, s.staleFromRestart, s.reason = core.Stale, fromRestart, reason
 		vs.publish(s, vs.now)
 	}
 	vs.unlock()
@@ -176,15 +154,15 @@ func (vs *variables) turnStale(s *state, reason string, fromRestart bool) {
 }
 
 // awaitValue gives a stale variable some time to be refreshed, and then a reason that is up to date.
-func (vs *variables) awaitValue(s *state, reason string) {
-	if s.variable.WriteOnly || s.entry.Quality != core.Stale {
+func (vs *variables) awaitValue(s *state, cause staleCause) {
+	if s.variable.WriteOnly || s.quality != core.Stale {
 		return
 	}
 	grace := longestGrace
 	if after := s.variable.StaleAfter; after > 0 {
 		grace = min(max(after, shortestGrace), longestGrace)
 	}
-	s.staleAt, s.staleReason = vs.now.Add(grace), reason
+	s.staleAt, s.staleCause = vs.now.Add(grace), cause
 	vs.setTimer(s)
 }
 
@@ -195,7 +173,7 @@ func (vs *variables) wakeFollowers(s *state) {
 		vs.bus.Bell.Ring()
 	}
 	if s.followed {
-		for _, bell := range vs.followedBy[s.entry.ID] {
+		for _, bell := range vs.followedBy[int(s.index)] {
 			bell.Ring()
 		}
 	}
@@ -214,14 +192,14 @@ func (vs *variables) applyRule(rule *Rule) {
 	if s.variable.WriteOnly {
 		return
 	}
-	if rule.Republish && s.entry.Seq > 0 {
+	if rule.Republish && s.seq > 0 {
 		vs.republish(s)
 	}
-	s.held = s.entry.Quality == core.Good && s.moved() // a smaller deadband may let the last reading through
+	s.held = s.quality == core.Good && s.moved() // a smaller deadband may let the last reading through
 	vs.setTimer(s)
 }
 
-func (vs *variables) setTimer(s *state) { vs.timers.set(s.entry.ID, s.due()) }
+func (vs *variables) setTimer(s *state) { vs.timers.set(int(s.index), s.due()) }
 
 // runTimers does what time alone brings about, and returns when there is more.
 func (vs *variables) runTimers() (next core.Instant) {
@@ -232,8 +210,7 @@ func (vs *variables) runTimers() (next core.Instant) {
 		}
 		s := &vs.states[index]
 		if s.staleAt <= vs.now {
-			neverRead := s.staleReason == reasonNeverRead || s.staleReason == reasonNotSinceRestart
-			vs.turnStale(s, s.staleReason, neverRead)
+			vs.turnStale(s, s.staleCause.reason(), s.staleCause == neverRead || s.staleCause == notSinceRestart)
 		} else if s.sampleDue() <= vs.now {
 			vs.republish(s)
 		}
@@ -249,11 +226,11 @@ func (vs *variables) offerDeferred() (next core.Instant) {
 		if s == nil {
 			return core.Never
 		}
-		if s.entry.Deferred {
+		if s.deferred {
 			vs.lock()
 			vs.offer(s)
 			vs.unlock()
-			if s.entry.Deferred {
+			if s.deferred {
 				return vs.now.Add(deferredRetry)
 			}
 			s.noteSent(vs.now)

@@ -59,10 +59,10 @@ func (w *writer) adoptSupervisorSamples() {
 			continue
 		}
 		w.bus.Variables.Get(index, &stored, w.scratch)
-		added := stored.Seq - (s.entry.Seq - uint64(s.unwritten))
-		s.entry.Seq += added
+		added := stored.Seq - (s.seq - uint64(s.unwritten))
+		s.seq += added
 		if added > 0 && s.unwritten == 0 { // otherwise the state holds a newer reading, which is deferred
-			s.entry.Quality, s.entry.Deferred, s.reason, s.held = core.Stale, stored.Deferred, shm.ReasonLate, false
+			s.quality, s.deferred, s.reason, s.held = core.Stale, stored.Deferred, shm.ReasonLate, false
 			w.logReading(s, 0)
 			w.deferred.note(s)
 		}
@@ -71,10 +71,10 @@ func (w *writer) adoptSupervisorSamples() {
 
 // publish makes the state the variable's next sample. A sample that was still deferred is lost.
 func (w *writer) publish(s *state, now core.Instant) {
-	if s.entry.Deferred {
+	if s.deferred {
 		w.bus.Lost.Add(1)
 	}
-	s.entry.Seq++
+	s.seq++
 	s.unwritten++
 	w.offer(s)
 	s.noteSent(now)
@@ -83,27 +83,29 @@ func (w *writer) publish(s *state, now core.Instant) {
 
 // offer leaves the sample deferred unless it reaches the ring.
 func (w *writer) offer(s *state) {
-	s.entry.Deferred = true
+	s.deferred = true
 	if w.locked {
-		w.bus.Offer(w.entryOf(s))
+		entry := w.entryOf(s)
+		w.bus.Offer(&entry)
+		s.deferred = entry.Deferred
 	}
 }
 
 // putUnpublished shows a reading that is no sample, and needs the lock. It first keeps the sample
 // that the reading replaces in the table, so that a repeat of that sample can be exact.
 func (w *writer) putUnpublished(s *state) {
-	if !s.sampleKept && !s.entry.Deferred {
-		w.bus.Sampled.Put(&shm.Entry{ID: s.entry.ID, Seq: s.entry.Seq, Time: s.sentTime, Value: s.sent})
+	if !s.sampleKept && !s.deferred {
+		w.bus.Sampled.Put(&shm.Entry{ID: int(s.index), Seq: s.seq, Time: s.sentTime, Value: s.sent()})
 		s.sampleKept = true
 	}
-	w.bus.Variables.Put(w.entryOf(s))
+	entry := w.entryOf(s)
+	w.bus.Variables.Put(&entry)
 }
 
 // entryOf returns the entry that is about to be written to the table.
-func (w *writer) entryOf(s *state) *shm.Entry {
+func (w *writer) entryOf(s *state) shm.Entry {
 	s.unwritten = 0
-	s.entry.Reason = shm.AppendReason(w.reasonBuffer[:0], s.reason)
-	return &s.entry
+	return s.entry(&w.reasonBuffer)
 }
 
 // A deferredQueue lists, once each and oldest first, the variables that may have a deferred sample.
@@ -113,7 +115,7 @@ type deferredQueue struct {
 }
 
 func (q *deferredQueue) note(s *state) {
-	if s.entry.Deferred && !s.queued {
+	if s.deferred && !s.queued {
 		s.queued = true
 		q.states[(q.head+q.count)%len(q.states)] = s
 		q.count++
