@@ -5,9 +5,12 @@ import (
 	"bytes"
 	"encoding/binary"
 	"io"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
+	packets5 "github.com/eclipse/paho.golang/packets"
 	"github.com/eclipse/paho.mqtt.golang/packets"
 
 	"github.com/fieldbridge/fieldbridge/core"
@@ -36,6 +39,29 @@ func TestOversizedMessageIsCutAndTheNextIsIntact(t *testing.T) {
 		if err != nil || len(p.(*packets.PublishPacket).Payload) != want {
 			t.Fatalf("want a payload of %d bytes: %v", want, err)
 		}
+	}
+}
+
+func TestAMessageWithOversizedPropertiesIsPassedOnAndAcknowledged(t *testing.T) {
+	user := packets5.User{Key: "k", Value: strings.Repeat("v", 60_000)}
+	var stream, wantAcks bytes.Buffer
+	for i, properties := range []*packets5.Properties{{User: slices.Repeat([]packets5.User{user}, 20)}, {}} {
+		id := uint16(7 + i)
+		publish := &packets5.Publish{Topic: "t", QoS: 1, PacketID: id, Payload: []byte("1"), Properties: properties}
+		_, _ = publish.WriteTo(&stream) // a buffer takes everything
+		_, _ = (&packets5.Puback{PacketID: id, Properties: &packets5.Properties{}}).WriteTo(&wantAcks)
+	}
+	s := &socket{
+		reader: bufio.NewReader(&stream), group: session.NewConnGroup(), level: level5,
+		explain: func(err error) error { return err },
+	}
+	var got []Message
+	_ = newVersion5(s, func(m Message) { got = append(got, m) }, nil).readAll(t.Context()) // until the stream ends
+	if len(got) != 2 || got[0].Topic != "t" || len(got[0].Payload) < maxIncoming/2 || string(got[1].Payload) != "1" {
+		t.Errorf("%d messages came, and not one that is too long and one that is whole", len(got))
+	}
+	if !bytes.Equal(s.pending, wantAcks.Bytes()) {
+		t.Errorf("the broker was sent %x, want %x", s.pending, wantAcks.Bytes())
 	}
 }
 

@@ -1,7 +1,9 @@
 package mqtt
 
 import (
+	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -203,10 +205,6 @@ func (v *version5) close() {}
 func (v *version5) readAll(context.Context) error {
 	for {
 		packet, err := v.readPacket()
-		if err != nil && v.socket.cutShort() { // a message whose properties alone are over maxIncoming
-			v.socket.handled()
-			continue
-		}
 		if err == nil {
 			err = v.handle(packet)
 		}
@@ -217,7 +215,32 @@ func (v *version5) readAll(context.Context) error {
 }
 
 func (v *version5) readPacket() (*packets.ControlPacket, error) {
-	return packets.ReadPacket(readerFunc(v.socket.read))
+	var oversized []byte // the part that the socket passes on of a message that is over maxIncoming
+	packet, err := packets.ReadPacket(readerFunc(func(p []byte) (int, error) {
+		n, err := v.socket.read(p)
+		if v.socket.excess > 0 {
+			oversized = append(oversized, p[:n]...)
+		}
+		return n, err
+	}))
+	if err != nil && v.socket.cutShort() {
+		return packets.ReadPacket(bytes.NewReader(withoutProperties(oversized)))
+	}
+	return packet, err
+}
+
+// withoutProperties takes a PUBLISH that was cut short among its properties, and clears all that follows its packet id.
+// What is left has no properties and a payload that is too long, so the message is acknowledged and rejected.
+func withoutProperties(publish []byte) []byte {
+	const qosBits, numberSize = 0x06, 2
+	_, lengthSize := binary.Uvarint(publish[1:])
+	topic := publish[1+lengthSize:]
+	properties := topic[numberSize+int(binary.BigEndian.Uint16(topic)):]
+	if publish[0]&qosBits != 0 {
+		properties = properties[numberSize:]
+	}
+	clear(properties)
+	return publish
 }
 
 type readerFunc func([]byte) (int, error)
