@@ -71,8 +71,17 @@ func TestManyDevicesShareAFilterAndTheStatusSaysSo(t *testing.T) {
 	for i := range maxDeviceFilters + 1 {
 		paths = append(paths, "meter"+strconv.Itoa(i)+"/t")
 	}
+	f.Reload(st.Plant(paths[1:]...), 0)
+	first := st.Open(t, f.dial)
+	subscribed := len(st.Sent[*packets.SubscribePacket](f.tap))
 	f.Reload(st.Plant(paths...), 0)
+	st.WantText(t, st.AwaitLost(t, first), "beyond the 40")
+
 	st.Open(t, f.dial)
 	st.WantText(t, f.Warnings(), "a retained write runs once")
-	st.WantText(t, st.Sent[*packets.SubscribePacket](f.tap)[0].Topics, "DCMD/line1/#")
+	var topics []string
+	for _, p := range st.Sent[*packets.SubscribePacket](f.tap)[subscribed:] {
+		topics = append(topics, p.Topics...)
+	}
+	st.WantText(t, topics, "DCMD/line1/#")
 }

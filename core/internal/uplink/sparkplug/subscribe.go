@@ -54,6 +54,7 @@ func (s *nodeSession) subscribeToAll(ctx context.Context) error {
 
 // subscribeToNewDevices gives each configured device its filter, unless the connection has the wildcard.
 // A removed device keeps its filter, so that a late write to it is rejected and not ignored.
+// If that takes too many filters, the connection fails, and the next one chooses its filters afresh.
 func (s *nodeSession) subscribeToNewDevices(ctx context.Context) error {
 	f := &s.deviceFilters
 	f.mutex.Lock()
@@ -61,12 +62,20 @@ func (s *nodeSession) subscribeToNewDevices(ctx context.Context) error {
 	if f.topics == nil || f.followed == s.currentTable() {
 		return nil
 	}
-	f.followed = s.currentTable()
+	table := s.currentTable()
 	var added []string
-	for _, device := range f.followed.devices {
+	for _, device := range table.devices {
 		if topic := s.deviceCommands(device.Name); !f.topics[topic] {
-			f.topics[topic], added = true, append(added, topic)
+			added = append(added, topic)
 		}
+	}
+	if len(f.topics)+len(added) > maxDeviceFilters {
+		return fmt.Errorf("reloads have added devices beyond the %d that a connection subscribes to one by one, "+
+			"so the node connects again", maxDeviceFilters)
+	}
+	f.followed = table
+	for _, topic := range added {
+		f.topics[topic] = true
 	}
 	return s.subscribe(ctx, added)
 }
