@@ -56,10 +56,7 @@ func (c *channel) Disconnect(now core.Instant, reason string) { c.line.disconnec
 
 func (c *channel) Submit(now core.Instant, command *core.Command) { c.line.submit(now, command) }
 
-func (c *channel) Drain() bool {
-	c.line.scheduler.Drain()
-	return !c.line.job.open
-}
+func (c *channel) Drain() bool { return c.line.drain(core.Now()) }
 
 // Readable checks the port's settings after it has read, since a changed setting may have altered the bytes.
 func (c *channel) Readable(now core.Instant) {

@@ -3,6 +3,7 @@ package serialfsm
 import (
 	"encoding/binary"
 	"hash/crc32"
+	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
 )
@@ -11,16 +12,26 @@ import (
 // this one asked. So the answers that are owed go into the core.Handover, a record each:
 //
 //	| subtype | checksum of the request | since | expires |
-const pendingRecordSize = 1 + 4 + 8 + 8
+//
+// The link's two numbers come before the records. A driver that counted from 0 again could give its first packet
+// the number and the content of the last one. The device would acknowledge that as a repeat, and not act on it.
+const (
+	numbersSize       = 2
+	pendingRecordSize = 1 + 4 + 8 + 8
+)
 
-// savePending hands over the pending answers, if they have changed.
-func (l *line) savePending() {
+// saveState hands over the numbers and the pending answers, if they have changed.
+func (l *line) saveState() {
+	numbers := [numbersSize]byte{byte(l.link.own), byte(l.link.expected)}
+	if l.link.carriesData() {
+		numbers[0] = byte(l.link.own.next()) // the outstanding packet may arrive
+	}
 	a := &l.answers
-	if !a.changed {
+	if !a.changed && numbers == [numbersSize]byte(l.saved[:]) {
 		return
 	}
 	a.changed = false
-	state := l.pendingRecords[:0]
+	state := append(l.saved[:0], numbers[:]...)
 	for subtype := range a.pending {
 		pending := &a.pending[subtype]
 		if pending.message == nil {
@@ -33,6 +44,24 @@ func (l *line) savePending() {
 		state = binary.LittleEndian.AppendUint64(state, uint64(expires))
 	}
 	l.handover.SaveState(&l.Device, state)
+}
+
+// drain starts no more jobs, and reports whether the port can be closed. Closing discards what has not been sent.
+// If that is an acknowledgement, the device sends nothing new until its own timeout has passed.
+func (l *line) drain(now core.Instant) (done bool) {
+	const adapterDelay = 20 * time.Millisecond // a USB adapter may hold bytes back for 16 ms
+	l.scheduler.Drain()
+	return !l.job.open && now >= l.sentBy.Add(adapterDelay)
+}
+
+// inheritState takes over from the driver before this one, if there was one.
+func (l *line) inheritState() {
+	state, _ := l.handover.SavedState(&l.Device)
+	l.inherited = len(state) >= numbersSize
+	if l.inherited {
+		l.link.own, l.link.expected = number(state[0]), number(state[1])
+		l.answers.inherit(state[numbersSize:])
+	}
 }
 
 // inherit takes over the answers that the device owed to the driver before this one.

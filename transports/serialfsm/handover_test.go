@@ -63,5 +63,37 @@ func TestAnAnswerToTheDriverBeforeHasTheTimeOfItsRequest(t *testing.T) {
 }
 
 func TestALineThatKnowsThatNothingIsOwedStartsAtOnce(t *testing.T) {
-	startWith(t, &[]byte{}, 0, askSeven+","+askNinety).expect(frame(0, 0, data, 1, 0x01, 0x07))
+	startWith(t, &[]byte{0, 0}, 0, askSeven+","+askNinety).expect(frame(0, 0, data, 1, 0x01, 0x07))
+}
+
+// A device takes a packet with the number and the content of the last one for a repeat, and does not answer it.
+func TestALineGoesOnWithTheNumbersOfTheDriverBefore(t *testing.T) {
+	state := new([]byte)
+	r := startWith(t, state, 0, askSeven)
+	r.expect(frame(0, 0, data, 1, 0x01, 0x07))
+	unacknowledged := slices.Clone(*state)
+	r.hear(frame(0, 1, ack, 0))
+	r.hear(frame(0, 1, data, 1, 7))
+	r.pass(time.Millisecond)
+
+	startWith(t, state, time.Second, askSeven).expect(frame(1, 1, data, 1, 0x01, 0x07))
+	startWith(t, &unacknowledged, time.Second, askSeven).expect(frame(1, 0, data, 1, 0x01, 0x07))
+}
+
+func TestADrainingLineLetsItsLastAcknowledgementLeave(t *testing.T) {
+	r := startWith(t, new([]byte), 0, askSeven)
+	r.expect(frame(0, 0, data, 1, 0x01, 0x07))
+	r.hear(frame(0, 1, ack, 0))
+	r.pass(100 * time.Millisecond)
+	if r.line.drain(r.now) {
+		t.Error("the line is drained before its answer has come")
+	}
+	r.hear(frame(0, 1, data, 1, 7))
+	if r.line.drain(r.now) {
+		t.Error("the line is drained while its acknowledgement is on the wire")
+	}
+	r.pass(50 * time.Millisecond)
+	if !r.line.drain(r.now) {
+		t.Error("the line is not drained")
+	}
 }

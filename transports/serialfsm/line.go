@@ -29,9 +29,9 @@ type line struct {
 	gate      *poller.Gate
 	monitor   poller.Monitor
 
-	handover       core.Handover
-	inherited      bool // the driver before this one has said which answers the device owes
-	pendingRecords [subtypes * pendingRecordSize]byte
+	handover  core.Handover
+	inherited bool // the driver before this one has said which answers the device owes
+	saved     [numbersSize + subtypes*pendingRecordSize]byte
 
 	link    link
 	echo    echoFilter
@@ -43,6 +43,7 @@ type line struct {
 	startsAt core.Instant   // no job starts before this; Never until the port has first opened
 	staleAt  []core.Instant // when each message's first variable turns stale; never empty
 
+	sentBy      core.Instant // when the wire has carried all that was written
 	lastGarbage core.Instant // when bytes last came that are not of this protocol
 	echoWarned  bool
 	slowScore   int // see watchPace
@@ -75,9 +76,7 @@ func newLine(plan *linePlan, host core.Host, write func(frame []byte)) *line {
 		ProbeTime:   plan.costs.heartbeat(),
 	})
 	l.handover = core.HandoverOf(host)
-	var saved []byte
-	saved, l.inherited = l.handover.SavedState(&plan.Device)
-	l.answers.inherit(saved)
+	l.inheritState()
 	l.echo = newEchoFilter(&l.link)
 	l.link.receiver.gap = plan.FrameGap + plan.deviceByteTime()
 	l.link.receiver.discarded = newDiscardBuffer(l.discardGarbage)
@@ -89,7 +88,7 @@ func (l *line) step(now core.Instant) core.Instant {
 	l.receive(now)
 	l.checkTimers(now)
 	next := l.dispatch(now)
-	l.savePending() // before a new request leaves
+	l.saveState() // before a new request leaves
 	if now >= l.sendDue() {
 		l.transmit(now, l.link.dueFrame(now))
 		l.gate.AnswerClock.Start(now)
@@ -229,6 +228,7 @@ func (l *line) transmit(now core.Instant, frame []byte) {
 	l.updateEchoWarning()
 	l.monitor.Sent(frame, now)
 	l.write(frame)
+	l.sentBy = max(l.sentBy, now).Add(l.WireTime(len(frame)))
 }
 
 func (l *line) updateEchoWarning() {

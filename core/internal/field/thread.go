@@ -52,8 +52,9 @@ func (t *thread) run(claimed chan<- refusals) {
 			if t.drainer == nil || t.drainer.Drain() || core.Now() >= stopBy {
 				return
 			}
+			wake = min(wake, core.Now().Add(producer.DrainInterval))
 		}
-		ready := t.sleeper.sleep(min(wake, stopBy))
+		ready := t.sleeper.sleep(wake)
 		now := core.Now()
 		t.host.Begin(now)
 		t.host.NoteLateness(driverDue, t.plan.Tick)

@@ -11,13 +11,13 @@ import (
 // A Drainer is a driver or source that can end its open transactions before its bus stops. A command
 // then gets its real result, and the successor need not wait for an answer that it has missed.
 type Drainer interface {
-	// Drain is called again and again until it reports that the bus can stop, or DrainTimeout has passed.
+	// Drain is called in every DrainInterval until it reports that the bus can stop, or DrainTimeout has passed.
 	// It must not block. A driver's Drain runs on the bus thread.
 	Drain() (done bool)
 }
 
-// DrainTimeout is how long a bus that is to stop waits for its open transactions.
-const DrainTimeout = 200 * time.Millisecond
+// DrainTimeout is how long a bus that is to stop waits for its open transactions, and DrainInterval how often it asks.
+const DrainTimeout, DrainInterval = 200 * time.Millisecond, 2 * time.Millisecond
 
 // LastWritten implements core.Handover.
 func (h *Host) LastWritten(v *core.Variable) (raw core.Value, ok bool) {

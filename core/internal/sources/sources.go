@@ -89,7 +89,7 @@ func (b *bus) drain() {
 	if !ok {
 		return
 	}
-	for stopBy := core.Now().Add(producer.DrainTimeout); core.Now() < stopBy; time.Sleep(time.Millisecond) {
+	for stopBy := core.Now().Add(producer.DrainTimeout); core.Now() < stopBy; time.Sleep(producer.DrainInterval) {
 		done := source.Drain()
 		b.withHost(func() { done = done && b.driver.idle() })
 		if done {
