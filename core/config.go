@@ -38,6 +38,9 @@ type Config struct {
 
 	// Warnings are the findings that did not stop the file from loading.
 	Warnings Problems `json:"-"`
+	// Expanded maps each text setting that has a ${NAME} in it to the form in which the file has it.
+	// People are shown that form, since the environment may hold secrets.
+	Expanded map[string]string `json:"-"`
 }
 
 // A ByteSize is an amount of memory or disk, written as 512KB, 256MB or 2GB, in powers of 1024.

@@ -19,7 +19,7 @@ import (
 func consoleUsersRun(t *testing.T, password string, args ...string) (output string, status int) {
 	t.Helper()
 	cmd := exec.Command(gatewaytest.Binary(t), args...)
-	cmd.Env = append(os.Environ(), "FIELDBRIDGE_PASSWORD="+password)
+	cmd.Env = append(os.Environ(), "FIELDBRIDGE_PASSWORD="+password, "PIN=secret-6")
 	p := gatewaytest.StartCommand(t, cmd)
 	_, _ = io.WriteString(p.Input, password+"\r\n") // most commands do not read it
 	_ = p.Input.Close()
@@ -55,8 +55,19 @@ func TestConsoleUsersAndTheTokenReachAConsoleWithTLS(t *testing.T) {
 		  - name: meter
 		    address: %[7]s
 		    variables: [{name: limit, holding: 0, type: uint16, period: 1s, deadband: 2%%, writable: true}]
+		- name: lab
+		  type: text
+		  devices:
+		  - name: balance
+		    address: %[7]s
+		    setup: [LOGIN secret-5]
+		    methods: [{name: unlock, request: "UNLOCK ${PIN}", no_reply: true}]
+		    variables: [{name: weight, type: float64, request: "SI ${PIN}", period: 1s}]
 		`, address, token, cert, key, strings.TrimSpace(hash), testenv.FreeAddress(t), testenv.FreeAddress(t))
-	gateway := gatewaytest.Gateway(t, config)
+	run := exec.Command(gatewaytest.Binary(t), "run", config)
+	run.Env = append(os.Environ(), "PIN=secret-6")
+	gateway := gatewaytest.StartCommand(t, run)
+	gateway.AwaitLog(1, `"message":"running"`)
 	gateway.AwaitLog(1, "console listening", "https://")
 
 	url := "--url=https://" + address
@@ -106,7 +117,9 @@ func TestConsoleUsersAndTheTokenReachAConsoleWithTLS(t *testing.T) {
 			t.Errorf("the configuration shows %q:\n%s", secret, text)
 		}
 	}
-	for _, part := range []string{"url: ws://127.0.0.1:", "max_size: 2MB", "deadband: 2%", "role: operator"} {
+	for _, part := range []string{
+		"url: ws://127.0.0.1:", "max_size: 2MB", "deadband: 2%", "role: operator", `request: "UNLOCK ${PIN}"`,
+	} {
 		if !strings.Contains(string(text), part) {
 			t.Errorf("the configuration lacks %q:\n%s", part, text)
 		}

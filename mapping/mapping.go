@@ -84,7 +84,7 @@ func (own Types) Load(path string, readFile func(name string) ([]byte, error)) (
 	if err := report.Problems.Err(); err != nil {
 		return nil, err
 	}
-	config.Warnings = report.Problems
+	config.Warnings, config.Expanded = report.Problems, report.Expanded
 	return config, nil
 }
 

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"path"
@@ -27,6 +28,8 @@ type changes struct {
 	uplinkRestarts bool
 	// disabledBefore and disabledAfter have the places of each configuration's disabled buses and devices.
 	disabledBefore, disabledAfter map[string]bool
+	// expandedBefore and expandedAfter are each configuration's core.Config.Expanded.
+	expandedBefore, expandedAfter map[string]string
 }
 
 func disabledPlaces(config *core.Config) map[string]bool {
@@ -76,6 +79,7 @@ func (c *changes) describe() []string {
 func compare(before, after *core.Config) *changes {
 	c := &changes{
 		restarts: map[string]bool{}, disabledBefore: disabledPlaces(before), disabledAfter: disabledPlaces(after),
+		expandedBefore: before.Expanded, expandedAfter: after.Expanded,
 	}
 	outside := comparison{changes: c}
 	outside.structs(reflect.ValueOf(*withoutBuses(before)), reflect.ValueOf(*withoutBuses(after)), place{})
@@ -93,6 +97,9 @@ func compare(before, after *core.Config) *changes {
 			}
 			if !bus.needsRestart && !slices.EqualFunc(old.Inputs(), plan.Inputs(), sameInput) {
 				bus.note(at, "the type of an input has changed")
+			}
+			if !bus.needsRestart && len(plan.Inputs()) > 0 && before.StateDir != after.StateDir {
+				bus.note(at, "the folder for its latches has moved")
 			}
 		}
 		if bus.needsRestart {
@@ -202,8 +209,8 @@ func (c *comparison) values(a, b reflect.Value, at place) {
 }
 
 func (c *comparison) differ(a, b reflect.Value, at place) {
-	before, beforeShown := show(a, at)
-	after, afterShown := show(b, at)
+	before, beforeShown := show(a, at, c.changes.expandedBefore)
+	after, afterShown := show(b, at, c.changes.expandedAfter)
 	if at.secret || !beforeShown || !afterShown {
 		c.note(at, "changed")
 	} else {
@@ -300,7 +307,7 @@ func isGroup(t reflect.Type) bool {
 }
 
 // show writes a setting for the user, unless it is more than a single value.
-func show(v reflect.Value, at place) (text string, ok bool) {
+func show(v reflect.Value, at place, expanded map[string]string) (text string, ok bool) {
 	if at.key == "scale" && v.IsValid() && v.IsZero() {
 		return "unset", true // a scale of 0 cannot be given, and stands for the default
 	}
@@ -308,7 +315,7 @@ func show(v reflect.Value, at place) (text string, ok bool) {
 	case reflect.Invalid:
 		return "unset", true
 	case reflect.String:
-		return `"` + userfile.Excerpt(v.String()) + `"`, true
+		return `"` + userfile.Excerpt(cmp.Or(expanded[v.String()], v.String())) + `"`, true
 	case reflect.Struct, reflect.Slice, reflect.Map:
 		return "", false
 	default:

@@ -13,6 +13,15 @@ import (
 type testBus struct {
 	core.Bus
 	Devices []*testDevice `key:"devices"`
+	// Input makes this a computed bus, whose first variable has that input.
+	Input string `key:"input"`
+}
+
+func (b *testBus) LinkInputs(find func(string) *core.Variable, _ *core.Problems) map[*core.Variable][]*core.Variable {
+	if b.Input == "" {
+		return nil
+	}
+	return map[*core.Variable][]*core.Variable{b.Devices[0].Variables[0]: {find(b.Input)}}
 }
 
 type testDevice struct {
@@ -87,6 +96,23 @@ func TestAChangeIsDescribedAndRestartsOnlyWhatItMust(t *testing.T) {
 		if first := append(got.lines, "")[0]; first != c.line || strings.Join(restarts, " ") != c.restarts {
 			t.Errorf("%q: got %q, restarting %q; want %q, restarting %q", c.to, got.lines, restarts, c.line, c.restarts)
 		}
+	}
+}
+
+func TestAChangeShowsNothingFromTheEnvironment(t *testing.T) {
+	before := loadText(t, strings.Replace(testConfig, "name: b,", "name: b, label: PIN 1234,", 1))
+	before.Expanded = map[string]string{"PIN 1234": "PIN ${PIN}"}
+	const want = `bus b: label: "PIN ${PIN}" → ""`
+	if got := compare(before, loadText(t, testConfig)).lines; !slices.Equal(got, []string{want}) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestMovingTheStateFolderRestartsAComputedBus(t *testing.T) {
+	text := strings.Replace(testConfig, "name: b,", "name: b, input: d/x,", 1)
+	got := compare(loadText(t, text), loadText(t, text+"state_dir: /elsewhere"))
+	if !maps.Equal(got.restarts, map[string]bool{"b": true}) {
+		t.Errorf("%q restart %v", got.lines, got.restarts)
 	}
 }
 

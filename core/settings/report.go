@@ -24,6 +24,8 @@ type Report struct {
 	Problems core.Problems
 	// Filled is false if the file could not be read as a group of settings at all.
 	Filled bool
+	// Expanded maps each text setting that has a ${NAME} in it to the form in which the file has it.
+	Expanded map[string]string
 
 	file       string
 	folder     string                // where relative paths start

@@ -130,6 +130,12 @@ func (d *decoder) scalar(node *yaml.Node, v reflect.Value, f *field) bool {
 		}
 		return d.errorf(node, "%s: %s", f.key, explain(err, typed(node), text, f))
 	}
+	if v.Kind() == reflect.String && !f.secret && text != "" && text != typed(node) {
+		if d.Expanded == nil {
+			d.Expanded = map[string]string{}
+		}
+		d.Expanded[text] = typed(node)
+	}
 	d.warnOfDoubts(node, text, v, f)
 	return true
 }

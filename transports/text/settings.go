@@ -36,7 +36,7 @@ type deviceSettings struct {
 
 	ErrorPattern  string   `key:"error_pattern" help:"A regular expression for the answers with which the device refuses."`
 	IgnorePattern string   `key:"ignore_pattern" help:"A regular expression for lines and prompts that mean nothing."`
-	Setup         []string `key:"setup" max:"32" help:"Lines that are sent after connecting, and again while the device is lost."`
+	Setup         []string `key:"setup" max:"32" is:"secret" help:"Lines that are sent after connecting, and again while the device is lost."`
 
 	Variables []*variableSettings `key:"variables" max:"4096" help:"The values that the device reports or takes."`
 	Methods   []*methodSettings   `key:"methods" max:"1024" help:"The actions that the device performs."`

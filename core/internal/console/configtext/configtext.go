@@ -2,7 +2,8 @@
 //
 // It works from the loaded settings and their struct tags, and never from the user's files. So it knows
 // the keys of every transport, shows what is in force even if a file has been edited since, and cannot
-// reveal a secret that stands in a comment. The text looks like YAML, but is not meant to be loaded.
+// reveal a secret that stands in a comment. Text that came from the environment is shown as its ${NAME}.
+// The result looks like YAML, but is not meant to be loaded.
 package configtext
 
 import (
@@ -17,7 +18,7 @@ import (
 
 // Write writes the keys that the user gave. With defaults, it also writes every other key that has a value.
 func Write(out io.Writer, config *core.Config, defaults bool) {
-	p := printer{out: out, defaults: defaults}
+	p := printer{out: out, defaults: defaults, expanded: config.Expanded}
 	p.block(reflect.ValueOf(config).Elem(), "", "")
 	for _, bus := range config.DisabledBuses {
 		fmt.Fprintf(out, "# The bus %s is disabled.\n", bus.Name)
@@ -30,6 +31,7 @@ func Write(out io.Writer, config *core.Config, defaults bool) {
 type printer struct {
 	out      io.Writer
 	defaults bool
+	expanded map[string]string // see core.Config.Expanded
 }
 
 // block writes a group with a line for each key. The first line starts with first, and the others with indent.
@@ -43,7 +45,7 @@ func (p printer) block(group reflect.Value, first, indent string) {
 			fmt.Fprintf(p.out, "%s%s:\n", first, s.key)
 			p.list(s.value, indent+"  ")
 		default:
-			fmt.Fprintf(p.out, "%s%s: %s\n", first, s.key, s.text(p.defaults))
+			fmt.Fprintf(p.out, "%s%s: %s\n", first, s.key, p.text(s))
 		}
 		first = indent
 	}
@@ -56,7 +58,7 @@ func (p printer) list(groups reflect.Value, indent string) {
 		if slices.ContainsFunc(settingsOf(group, p.defaults), func(s setting) bool { return isListOfGroups(s.value) }) {
 			p.block(group, indent+"- ", indent+"  ")
 		} else {
-			fmt.Fprintf(p.out, "%s- %s\n", indent, setting{value: group}.text(p.defaults))
+			fmt.Fprintf(p.out, "%s- %s\n", indent, p.text(setting{value: group}))
 		}
 	}
 }
@@ -66,7 +68,7 @@ func DeviceAddress(config *core.Config, d *core.Device) string {
 	keys := []string{"interface", "port", "address", "url", "unit_id", "node_id", "source_address"}
 	bus := dereference(reflect.ValueOf(config.Transports[d.Plan.Index]))
 	all := slices.Concat(settingsOf(bus, true), settingsOf(embedderOf(bus, d, 0), true))
-	return inline(slices.DeleteFunc(all, func(s setting) bool { return !slices.Contains(keys, s.key) }), false)
+	return printer{}.inline(slices.DeleteFunc(all, func(s setting) bool { return !slices.Contains(keys, s.key) }))
 }
 
 // VariableAddress returns where a variable is on its device, such as "holding: 20, bit: 3". These are the
@@ -82,7 +84,7 @@ func VariableAddress(config *core.Config, v *core.Variable) string {
 	if len(own) == 0 && plan.Locate != nil {
 		return plan.Locate(v)
 	}
-	return inline(own, false)
+	return printer{expanded: config.Expanded}.inline(own)
 }
 
 // embedderOf searches a group's lists for the transport's struct that embeds a core.Device or a
@@ -107,10 +109,10 @@ func embedderOf[T any](group reflect.Value, embedded *T, likely int) reflect.Val
 }
 
 // inline writes settings on one line.
-func inline(settings []setting, defaults bool) string {
+func (p printer) inline(settings []setting) string {
 	parts := make([]string, len(settings))
 	for i, s := range settings {
-		parts[i] = s.key + ": " + s.text(defaults)
+		parts[i] = s.key + ": " + p.text(s)
 	}
 	return strings.Join(parts, ", ")
 }

@@ -104,9 +104,9 @@ func isListOfGroups(v reflect.Value) bool {
 }
 
 // text writes a setting's value on one line.
-func (s setting) text(defaults bool) string {
+func (p printer) text(s setting) string {
 	v := s.value
-	part := func(v reflect.Value) string { return setting{s.field, dereference(v)}.text(defaults) }
+	part := func(v reflect.Value) string { return p.text(setting{s.field, dereference(v)}) }
 	switch {
 	case !v.IsValid():
 		return "null"
@@ -114,8 +114,10 @@ func (s setting) text(defaults bool) string {
 		return withoutSecrets(v.String())
 	case s.secret:
 		return hidden
+	case v.Kind() == reflect.String && p.expanded[v.String()] != "":
+		return quoted(p.expanded[v.String()])
 	case isGroup(v):
-		return "{" + inline(settingsOf(v, defaults), defaults) + "}"
+		return "{" + p.inline(settingsOf(v, p.defaults)) + "}"
 	case v.Kind() == reflect.Map:
 		var entries []string
 		for key, value := range v.Seq2() {
