@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -190,4 +191,49 @@ func TestAComputedAlarmLatchesAcrossReloadsAndKilledProcesses(t *testing.T) {
 	o.await("c/hot", off)
 	o.await("oven/horn", off)
 	checkSequence(t, o.Client, computedData+"c/#", true)
+}
+
+// The first gateway never meets its broker. The second must deliver the pulse, and still be latched.
+func TestAnAlarmOutlastsAnOutageOfTheBrokerAndARestartOfTheGateway(t *testing.T) {
+	t.Parallel()
+	broker, folder := testenv.NATS(t), gatewaytest.Folder(t)
+	mill := newSpoolMill(t, folder)
+	config := func(url string) string {
+		return gatewaytest.WriteFile(t, folder, "plant.yaml",
+			fmt.Sprintf("name: g\nuplinks: [{name: up, url: %q}]\n", url)+mill.buses()+`
+  - name: derived
+    type: computed
+    devices:
+      - name: c
+        variables:
+          - {name: pulse, type: bool, inputs: {n: mill/v0}, expression: n == 10, alarm: warning}
+          - {name: held, type: bool, inputs: {n: mill/v0}, expression: n == 10, latch: true, alarm: critical}
+`)
+	}
+	gateway := gatewaytest.Gateway(t, config("nats://"+testenv.FreeAddress(t)))
+	mill.send(3 * spoolFrames) // v0 is 0, 10 and 20
+	gateway.AwaitLog(1, "alarm cleared", "c/pulse")
+	testenv.Eventually(t, "the latch to be saved", func() bool {
+		saved, err := os.ReadFile(filepath.Join(folder, "state/computed/derived.json"))
+		return err == nil && strings.Contains(string(saved), "c/held")
+	})
+	gateway.Stop()
+
+	client := testenv.Subscribe(t, broker.URL, "fieldbridge/g/#")
+	gateway = gatewaytest.Gateway(t, config(broker.URL))
+	mill.send(spoolFrames)
+	gateway.AwaitLog(1, "alarm active", "c/held")
+	var pulse []string
+	testenv.Eventually(t, "a sample from each of the four frames", func() bool {
+		pulse = nil
+		for _, message := range client.Messages(computedData + "c/pulse") {
+			if s := decodeAs[published](t, message.Payload); s.Quality == "good" {
+				pulse = append(pulse, string(s.Value))
+			}
+		}
+		return len(pulse) >= 4
+	})
+	if want := []string{"false", "true", "false", "false"}; !slices.Equal(pulse, want) {
+		t.Errorf("the pulse arrived as %v, want %v", pulse, want)
+	}
 }

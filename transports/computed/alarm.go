@@ -30,7 +30,7 @@ func (a *alarm) update(condition bool, at core.Instant) (changed bool) {
 	switch {
 	case condition == a.active:
 		a.cancelDelay()
-	case a.changeAt != core.Never:
+	case a.changeAt != core.Never: // the delay is running already
 	case condition:
 		a.changeAt = at.Add(a.onDelay)
 	default:

@@ -39,6 +39,7 @@ type calculator struct {
 	now    core.Instant   // the latest time that Advance has reached
 
 	machine vm.VM
+	latches *latchFile // nil if no variable has a latch
 }
 
 // An input is a variable as expressions see it. It may be on another bus, or be a result of this one.
@@ -89,6 +90,30 @@ func (c *calculator) Start(results core.Table, now core.Instant) {
 	c.results, c.now = results.(resultTable), now
 	for _, v := range c.variables {
 		v.restore(c.results.ComputedState(&v.Variable))
+	}
+	if c.latches != nil {
+		c.restoreLatches()
+	}
+}
+
+// restoreLatches takes from the file the latch of each alarm that has no state in shared memory, which
+// would be newer. It then brings the file up to date, and drops the alarms that no longer have a latch.
+func (c *calculator) restoreLatches() {
+	inFile, hasLatch := c.latches.paths(), map[string]bool{}
+	for _, v := range c.variables {
+		if !v.Latch {
+			continue
+		}
+		hasLatch[v.Path] = true
+		if len(c.results.ComputedState(&v.Variable)) == 0 {
+			_, v.alarm.latched = slices.BinarySearch(inFile, v.Path)
+		}
+		v.save()
+	}
+	for _, path := range inFile {
+		if !hasLatch[path] {
+			c.latches.set(path, false)
+		}
 	}
 }
 

@@ -58,6 +58,8 @@ type expression struct {
 	used map[string]bool
 	// limits counts the comparisons that hysteresis applies to.
 	limits int
+	// hasCaret says that the expression uses ^, which a C programmer takes for an exclusive or.
+	hasCaret bool
 }
 
 func checkInputName(name string) error {
@@ -93,7 +95,7 @@ func compile(text string, inputs map[string]kind, hysteresis float64) (*expressi
 	config.Functions, config.Builtins = functions(), nil
 	tree, err := parser.ParseWithConfig(text, config)
 	if err != nil {
-		return nil, withPlace(err)
+		return nil, withAdvice(withPlace(err), text)
 	}
 	r := rewriter{inputs: inputs, hysteresis: hysteresis, used: map[string]bool{}}
 	tree.Node = r.rewrite(tree.Node, 1)
@@ -104,7 +106,7 @@ func compile(text string, inputs map[string]kind, hysteresis float64) (*expressi
 	if err != nil {
 		return nil, withPlace(err)
 	}
-	e := &expression{used: r.used, limits: r.limits}
+	e := &expression{used: r.used, limits: r.limits, hasCaret: r.hasCaret}
 	e.kind = map[reflect.Kind]kind{
 		reflect.Float64: kindNumber, reflect.Bool: kindBool, reflect.String: kindString,
 	}[result.Kind()]
@@ -128,6 +130,32 @@ func withPlace(err error) error {
 	return fmt.Errorf("%s (at character %d)", message, e.Column+1)
 }
 
+// withAdvice adds what to write to a mistake in the syntax, if that is a habit from a PLC's language or from C.
+func withAdvice(err error, text string) error {
+	_, token, found := strings.Cut(err.Error(), `("`) // as in: unexpected token Operator("=")
+	token, _, _ = strings.Cut(token, `")`)
+	var advice string
+	switch lower := strings.ToLower(token); {
+	case strings.HasPrefix(err.Error(), "unexpected token EOF"):
+		return errors.New(strings.Replace(err.Error(), "unexpected token EOF", "it ends too early", 1))
+	case !found:
+		return err
+	case token == "=":
+		advice = "write == to compare"
+	case token == ">" && strings.Contains(text, "<>"):
+		advice = "write != in place of <>"
+	case token == "&":
+		advice = "write && for conditions, or bitand(a, b) for bits"
+	case token == ",":
+		advice = "write decimals with a point"
+	case token != lower && (lower == "and" || lower == "or" || lower == "not"):
+		advice = "write " + lower + " in lower case"
+	default:
+		return err
+	}
+	return fmt.Errorf("%w; %s", err, advice)
+}
+
 // run returns a float64, a bool or a string.
 func (e *expression) run(machine *vm.VM, inputs map[string]any) (any, error) {
 	result, err := machine.Run(e.program, inputs)
@@ -148,6 +176,7 @@ type rewriter struct {
 
 	used          map[string]bool
 	nodes, limits int
+	hasCaret      bool
 	mistake       *file.Error // the first
 }
 
@@ -214,6 +243,7 @@ func (r *rewriter) binary(n *ast.BinaryNode, sense float64) ast.Node {
 	case "+", "-", "==", "!=", "contains", "startsWith", "endsWith":
 		return &ast.BinaryNode{Operator: n.Operator, Left: r.rewrite(n.Left, 0), Right: r.rewrite(n.Right, 0)}
 	case "*", "/", "%", "**", "^":
+		r.hasCaret = r.hasCaret || n.Operator == "^"
 		return r.call(n, n.Operator, n.Left, n.Right)
 	case "in":
 		list, ok := n.Right.(*ast.ArrayNode)

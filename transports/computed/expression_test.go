@@ -47,7 +47,12 @@ func TestExpressions(t *testing.T) {
 		"1e308 + 1e308": "bad: the result is infinite",
 		"bit(0.5, 0)":   "bad: a function of bits needs whole numbers",
 
-		"x +":                      "refused: unexpected token EOF (at character 3)",
+		"x +":                      "refused: it ends too early (at character 3)",
+		"x = 3":                    `refused: unexpected token Operator("=") (at character 3); write == to compare`,
+		"x <> 3":                   `refused: unexpected token Operator(">") (at character 4); write != in`,
+		"on AND on":                `refused: unexpected token Identifier("AND") (at character 4); write and in`,
+		"x & 4":                    `refused: unexpected token Operator("&") (at character 3); write && for`,
+		"x * 0,5":                  `refused: unexpected token Operator(",") (at character 6); write decimals`,
 		"x +\n y":                  "refused: y is not one of the inputs (at character 2 of its line 2)",
 		"x + on":                   "refused: invalid operation: + (mismatched types number and bool)",
 		"x * on":                   "refused: cannot use bool as argument (type number) to call *",

@@ -41,9 +41,7 @@ func (b *busSettings) Plan(problems *core.Problems) *core.Plan {
 	overruns := plan.Measure(core.Metric{
 		Name: "input_overruns", Help: "Times that the bus fell so far behind its inputs that it missed readings.",
 	})
-	plan.OpenSource = func(host core.SourceHost) core.Source {
-		return &source{calculator: newCalculator(all, plan.Inputs()), host: host, plan: plan, overruns: overruns}
-	}
+	plan.OpenSource = func(host core.SourceHost) core.Source { return openSource(plan, all, overruns, host) }
 	plan.Simulate = func(ctx context.Context, _ core.Plant, ready func()) error {
 		ready() // there is no device to play
 		<-ctx.Done()
@@ -167,6 +165,9 @@ func (v *variableSettings) checkExpression(problems *core.Problems) {
 		if _, err := v.compile(v.Hysteresis); err != nil {
 			problems.Errorf(v.At.Key("hysteresis"), "%s: hysteresis applies only to comparisons of numbers", v.Path)
 		}
+	}
+	if e.hasCaret {
+		problems.Warnf(at, "%s: ^ raises to a power; write ** for that, or bitxor(a, b) for an exclusive or", v.Path)
 	}
 	for _, name := range slices.Sorted(maps.Keys(v.inputs)) {
 		if !e.used[name] && v.Aggregate != "count" {

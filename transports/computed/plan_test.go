@@ -10,7 +10,8 @@ import (
 func TestMistakesAreReportedWithTheirLines(t *testing.T) {
 	const number, flag = "type: float64, inputs: {a: in/a}, ", "type: bool, inputs: {a: in/a}, "
 	for keys, want := range map[string]string{
-		number + "expression: a +":                                   "c/v: expression: unexpected token",
+		number + "expression: a +":                                   "c/v: expression: it ends too early",
+		number + "expression: a ^ 2":                                 "warning: c/v: ^ raises to a power",
 		number + "expression: a > 1":                                 "is of type float64, and its expression gives a bool",
 		number + "expression: '2'":                                   "warning: c/v: the expression does not use the input a",
 		number + "expression: a, aggregate: max":                     "aggregate needs a window",

@@ -56,6 +56,9 @@ type rig struct {
 	now        core.Instant
 	saved      map[string][]byte
 	results    []string
+	// stateDir is where latches are kept, if it is set. warnings has those that are raised.
+	stateDir string
+	warnings []string
 }
 
 func newRig(t *testing.T, variables ...string) *rig {
@@ -73,7 +76,20 @@ func (r *rig) restart(variables ...string) {
 	}
 	r.bus, r.plan = bus, config.Buses[1]
 	r.calculator = newCalculator(bus.Devices[0].Variables, r.plan.Inputs())
+	if r.stateDir != "" {
+		r.plan.StateDir = r.stateDir
+		r.calculator.latches = openLatchFile(r.plan, r)
+	}
 	r.calculator.Start(r, r.now)
+}
+
+func (r *rig) Discard(*core.Device, []byte, string, core.Instant) {}
+
+func (r *rig) Warn(_ *core.Device, text string, active bool) {
+	r.warnings = slices.DeleteFunc(r.warnings, func(raised string) bool { return raised == text })
+	if active {
+		r.warnings = append(r.warnings, text)
+	}
 }
 
 func (r *rig) note(v *core.Variable, format string, args ...any) {

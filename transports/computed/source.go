@@ -2,17 +2,26 @@ package computed
 
 import (
 	"context"
+	"slices"
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/transports/internal/together"
 )
 
-// A source is a calculator as a core.Source. It needs no goroutine of its own, because the gateway steps it.
+// A source is a calculator as a core.Source. The gateway steps the calculator, so Run only saves its latches.
 type source struct {
 	*calculator
 	host     core.SourceHost
 	plan     *core.Plan
 	overruns *core.Metric
+}
+
+func openSource(plan *core.Plan, all []*variableSettings, overruns *core.Metric, host core.SourceHost) *source {
+	s := &source{calculator: newCalculator(all, plan.Inputs()), host: host, plan: plan, overruns: overruns}
+	if plan.StateDir != "" && slices.ContainsFunc(all, func(v *variableSettings) bool { return v.Latch }) {
+		s.latches = openLatchFile(plan, host)
+	}
+	return s
 }
 
 // CountOverrun counts one loss of readings.
@@ -22,6 +31,9 @@ func (s *source) CountOverrun() { s.overruns.Add(1) }
 func (s *source) Run(ctx context.Context) error {
 	for _, d := range s.plan.Devices {
 		s.host.Link(d, "")
+	}
+	if s.latches != nil {
+		s.latches.keepSaved(ctx)
 	}
 	<-ctx.Done()
 	return ctx.Err()

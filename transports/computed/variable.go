@@ -169,6 +169,9 @@ func (v *variable) save() {
 		v.state = v.window.appendState(v.state[:0])
 	}
 	v.calculator.results.SaveComputedState(&v.Variable, v.state)
+	if file := v.calculator.latches; v.Latch && file != nil {
+		file.set(v.Path, v.alarm.latched)
+	}
 }
 
 func (v *variable) restore(state []byte) {
