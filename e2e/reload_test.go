@@ -155,6 +155,11 @@ func TestReloadSaysWhyItWasRefused(t *testing.T) {
 	s := newReloadSite(t)
 	wantParts(t, s.reload(2, "period", "perido"), "plant.yaml:13", "period", "Reload refused")
 	wantParts(t, s.reload(2, "name: g", "name: [g"), "plant.yaml:", "Reload refused")
+	wantParts(t, s.reload(2, "period", "max: 3, unknown: 1, period"), "warning: max has no effect")
+	s.gateway.AwaitLog(3, "reload refused")
+	if s.gateway.CountLog("mistake in the configuration", "max has no effect") > 0 {
+		t.Error("a warning was logged as a mistake")
+	}
 	sound := s.text
 	s.text = strings.Replace(s.text, "transaction_time: 2ms", "transaction_time: 30ms", 1)
 	wantParts(t, s.reload(1, "type: cndep", "type: cndep\n  hard: true"), "bus steady is hard")

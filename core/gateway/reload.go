@@ -60,6 +60,10 @@ func (g *gateway) reload(ctx context.Context) (outcome api.Reload) {
 	}
 	if badFile, ok := errors.AsType[*core.FileError](err); ok {
 		for _, problem := range badFile.Problems {
+			if problem.Warning { // the log has the warnings of a file only once it is in force
+				outcome.Warnings = append(outcome.Warnings, problem.String())
+				continue
+			}
 			outcome.Mistakes = append(outcome.Mistakes, problem.String())
 			g.log.Error().Stringer("at", problem.At).Str("cause", problem.Cause).Msg("mistake in the configuration")
 		}
