@@ -54,7 +54,8 @@ type recorder struct {
 	states   map[string]string
 	times    map[string]core.Instant
 	history  []string // of "name state"
-	link     string   // "online", or why the device is lost
+	units    []unit
+	link     string // "online", or why the device is lost
 	warnings map[string]bool
 }
 
@@ -79,6 +80,23 @@ func (h *recorder) Bad(v *core.Variable, reason string, at core.Instant) { h.set
 func (h *recorder) Stale(v *core.Variable, reason string)                { h.set(v, "stale "+reason, 0) }
 func (h *recorder) Trace(*core.Device, bool, []byte, core.Instant)       {}
 func (h *recorder) Discard(*core.Device, []byte, string, core.Instant)   {}
+
+// A unit is a part of the history that was reported together, and the variables' times after it.
+type unit struct {
+	history []string
+	times   map[string]core.Instant
+}
+
+// Together is what together.Report looks for.
+func (h *recorder) Together(report func(core.Table)) {
+	h.mutex.Lock()
+	start := len(h.history)
+	h.mutex.Unlock()
+	report(h)
+	h.mutex.Lock()
+	defer h.mutex.Unlock()
+	h.units = append(h.units, unit{slices.Clone(h.history[start:]), maps.Clone(h.times)})
+}
 
 func (h *recorder) Link(d *core.Device, lostReason string) {
 	h.mutex.Lock()
