@@ -57,7 +57,7 @@ func startOven(t *testing.T) *oven {
 
 const password = "correct horse ünd battery"
 
-// openAsOperator starts a gateway with two users and two buses, of which the second has a device that is absent.
+// openAsOperator starts a gateway with two users and three buses, of which the last has a device that is absent.
 func openAsOperator(t *testing.T) (device *oven, config string, page *tab) {
 	testenv.Program(t, "chromium")
 	hash, err := bcrypt.GenerateFromPassword([]byte(password), bcrypt.MinCost)
@@ -87,6 +87,12 @@ func openAsOperator(t *testing.T) (device *oven, config string, page *tab) {
 		    - {name: overheat, command: 2, type: bool, period: 200ms, stale_after: 1m, alarm: critical, label: Too hot}
 		    - {name: batch, command: 3, type: string, period: 200ms, stale_after: 1m}
 		    - {name: setpoint, type: float64, unit: °C, writable: true, min: 50, max: 250, set: {command: 129}}
+		- name: derived
+		  type: computed
+		  devices:
+		  - name: line
+		    variables:
+		    - {name: burnt, type: bool, inputs: {hot: oven/overheat}, expression: hot, latch: true, alarm: warning}
 		- name: cellar
 		  type: modbus
 		  devices:
@@ -114,6 +120,7 @@ func TestAnOperatorSeesAlarmsTrendsAndEventsAndReloads(t *testing.T) {
 	checkWrites(page)
 	checkReloads(page, config)
 	checkPhone(page)
+	checkReset(page, device)
 	checkViewer(page)
 	checkLatencyOverItsBound(page, device)
 }
@@ -141,7 +148,7 @@ func checkAlarmsAndTrends(page *tab, device *oven) {
 	device.broken.Store(true)
 	page.await(row("oven/temperature"), "bad")
 	device.overheats.Store(true)
-	page.await("nav", "1 active")
+	page.await("nav", "2 active")
 	device.broken.Store(false)
 	page.await(row("oven/temperature"), "good")
 	page.click("#detail a.button")
@@ -154,9 +161,12 @@ func checkAlarmsAndTrends(page *tab, device *oven) {
 	page.click(".entry.critical a")
 	page.await("#trends-charts", "true")
 	page.click("#trends-search")
-	page.press("batch")
-	page.await("#trends-matches", "oven/batch")
-	page.press("\r")
+	page.press("dry")
+	page.await("#trends-matches", "pump/dry")
+	page.eval(`((search) => { // Enter comes before the offers have followed the search
+		search.value = "batch"
+		search.dispatchEvent(new KeyboardEvent("keydown", {key: "Enter"}))
+	})(document.getElementById("trends-search"))`)
 	page.await("#trends-texts", `"=1+1"`)
 
 	// The cursor is moved along the chart until the legend names the gap.
@@ -256,7 +266,7 @@ func checkPhone(page *tab) {
 		case "variables":
 			page.click(row("oven/temperature"))
 			page.await("#detail", "Topic on cloud")
-		case "buses": // the tab has opened on the bus in trouble, which is the second
+		case "buses": // the tab has opened on the bus in trouble, which is the last
 			page.until(`document.querySelector("#buses .troubled:last-child").getBoundingClientRect().top < innerHeight / 2`)
 			page.until(`document.getElementById("buses").scrollTop > 0`)
 		case "frames":
@@ -272,8 +282,23 @@ func checkPhone(page *tab) {
 	}
 }
 
+func checkReset(page *tab, device *oven) {
+	device.overheats.Store(false)
+	page.eval(`location.hash = "alarms"`)
+	page.await("#alarms-summary", "0 critical, 1 warning")
+	page.click(".entry.warning .reset")
+	page.await("#command-title", "Reset line/burnt")
+	page.screenshot("phone-reset")
+	page.click("#command-confirm")
+	page.await("#command-result", "ok")
+	page.click("#command-close")
+	page.await("#alarms-summary", "0 critical, 0 warning")
+	page.eval(`location.hash = "config"`)
+}
+
 func checkViewer(page *tab) {
 	page.do(chromedp.EmulateViewport(1200, 720))
+	login := page.eval(`sessionStorage.getItem("token")`)
 	page.eval(`window.beforeLogout = true`)
 	page.click("#logout")
 	testenv.Eventually(page.t, "the page to load again", func() bool { // a script fails while it does
@@ -282,6 +307,8 @@ func checkViewer(page *tab) {
 		return err == nil && loaded
 	})
 	page.await("#login", "Log in")
+	page.eval(`fetch("api/tree", {headers: {Authorization: %q}}).then((r) => window.oldLogin = r.status)`, "Bearer "+login)
+	page.until(`window.oldLogin == 401`)
 	page.press("victor\t" + password + "\r")
 	page.await("header", "victor · viewer · read-only")
 	page.await("#reload-note", "Only an operator")

@@ -1,6 +1,7 @@
 // Package browser tests the console's page in headless Chromium, against the built binary.
 //
 // With FIELDBRIDGE_SCREENSHOTS set to a folder, the tests leave pictures there.
+// The one called console.png is the picture in docs/use/console.md.
 package browser
 
 import (

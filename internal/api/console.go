@@ -183,7 +183,7 @@ type Histogram struct {
 }
 
 // A Bucket counts the wake-ups that were up to Top microseconds late, and are in no
-// lower bucket. Tops are fixed, so two readings can be subtracted.
+// lower bucket. Tops are fixed, so two readings can be subtracted. Beyond 64 µs they are at most 3% apart.
 type Bucket struct {
 	Top   uint64 `json:"top_us"`
 	Count uint64 `json:"count"`

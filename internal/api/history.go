@@ -55,6 +55,8 @@ type Alarm struct {
 	Since   string `json:"since,omitempty"`
 	Quality string `json:"quality"`
 	Reason  string `json:"reason,omitempty"`
+	// Latch says that the alarm stays active until a command sets it to false.
+	Latch bool `json:"latch,omitempty"`
 }
 
 // Events is the body of /api/events.

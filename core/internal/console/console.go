@@ -7,6 +7,9 @@
 //
 // The recent log and the outcome of the last reload come from the supervisor, because
 // a reload can restart the process in which the console runs.
+//
+// The folder page has the page's files, which need no build step. Those in page/uplot are copied
+// unchanged from the npm package of uPlot 1.6.32 (MIT licence). Package e2e/browser tests the page.
 package console
 
 import (
@@ -84,6 +87,7 @@ func (c *Console) routes(g *guard) http.Handler {
 	mux.HandleFunc("GET /healthz", c.withPlant(c.health))
 	mux.HandleFunc("GET /api/login", g.loginMethods)
 	mux.HandleFunc("POST /api/login", g.login)
+	mux.HandleFunc("POST /api/logout", g.logout)
 	mux.HandleFunc("POST /api/reload", c.reload(g))
 	for path, handler := range map[string]http.HandlerFunc{
 		"/metrics":                c.withPlant(c.metrics),

@@ -10,11 +10,13 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/internal/api"
 )
 
@@ -23,6 +25,11 @@ import (
 // A console on loopback that has no users is open for reading, so it answers only to host
 // names that no other site can own; that defeats DNS rebinding. Any other console wants the
 // token or a login for reading too. Neither is ever a cookie, so no browser adds it unasked.
+//
+// Other sites' pages can neither read nor write. There is no CORS, and a command or login with another
+// site's Origin or Sec-Fetch-Site is refused. So is a command or login, and on loopback any request, whose
+// Host is not an IP address, localhost, the name in listen or one of hosts. Beyond loopback the machine's
+// own name is allowed too. The content security policy forbids inline script, frames and turning text into markup.
 type guard struct {
 	gateway  string
 	settings *core.Console
@@ -31,7 +38,8 @@ type guard struct {
 	// log has a rate limit, since anybody can cause its lines. auditLog has none.
 	log, auditLog zerolog.Logger
 
-	loginKey [32]byte
+	logins     *shm.Logins
+	loggingOut sync.Mutex
 	// Tokens and passwords are counted apart, so that no client with the token waits for a password's hash.
 	tokenGuesses, passwordGuesses *guessLimiter
 }

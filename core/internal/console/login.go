@@ -29,11 +29,10 @@ const (
 
 // identify checks a request's password, login or token. For the token it returns no user and no denial.
 func (g *guard) identify(r *http.Request) (*core.ConsoleUser, *denial) {
-	scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	given, bearer := strings.TrimSpace(given), strings.EqualFold(scheme, "Bearer")
+	given, bearer := bearerOf(r)
 	name, password, basic := r.BasicAuth()
 	switch {
-	case len(g.settings.Users) == 0:
+	case len(g.settings.Users) == 0: // only the token can be right
 	case basic:
 		return g.checkPassword(r, name, password)
 	case !bearer:
@@ -111,22 +110,36 @@ func tooManyGuesses(wait time.Duration) *denial {
 func (g *guard) loginToken(user *core.ConsoleUser, expires core.Instant) string {
 	encode := base64.RawURLEncoding.EncodeToString
 	claim := fmt.Sprintf("%s.%s.%d", loginPrefix, encode([]byte(user.Name)), int64(expires))
-	signature := hmac.New(sha256.New, g.loginKey[:])
+	signature := hmac.New(sha256.New, g.logins.Key[:])
 	signature.Write([]byte(claim + "." + user.PasswordHash))
 	return claim + "." + encode(signature.Sum(nil))
 }
 
 func (g *guard) checkLogin(token string, now core.Instant) (*core.ConsoleUser, *denial) {
-	if parts := strings.Split(token, "."); len(parts) == 4 {
-		// A part that cannot be decoded gives another token below.
-		name, _ := base64.RawURLEncoding.DecodeString(parts[1])
-		number, _ := strconv.ParseInt(parts[2], 10, 64)
-		user, expires := g.userNamed(string(name)), core.Instant(number)
-		if user != nil && now < expires && hmac.Equal([]byte(token), []byte(g.loginToken(user, expires))) {
-			return user, nil
-		}
+	user, expires := g.claimOf(token)
+	if user == nil || now >= expires || g.logins.HasEnded(expires) ||
+		!hmac.Equal([]byte(token), []byte(g.loginToken(user, expires))) {
+		return nil, deny(http.StatusUnauthorized, "the login has ended")
 	}
-	return nil, deny(http.StatusUnauthorized, "the login has ended")
+	return user, nil
+}
+
+// claimOf returns what a login's token says of itself, unchecked. The user is nil if the token names none.
+func (g *guard) claimOf(token string) (user *core.ConsoleUser, expires core.Instant) {
+	parts := strings.Split(token, ".")
+	if len(parts) != 4 {
+		return nil, 0
+	}
+	// A part that cannot be decoded fails the check of the signature.
+	name, _ := base64.RawURLEncoding.DecodeString(parts[1])
+	number, _ := strconv.ParseInt(parts[2], 10, 64)
+	return g.userNamed(string(name)), core.Instant(number)
+}
+
+// bearerOf returns the token in a request's Authorization header.
+func bearerOf(r *http.Request) (token string, found bool) {
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	return strings.TrimSpace(token), strings.EqualFold(scheme, "Bearer")
 }
 
 func (g *guard) loginMethods(w http.ResponseWriter, _ *http.Request) {
@@ -157,4 +170,22 @@ func (g *guard) login(w http.ResponseWriter, r *http.Request) {
 		User: user.Name, Role: user.Role, Token: g.loginToken(user, core.Now().Add(loginLifetime)),
 		Lifetime: int(loginLifetime.Seconds()),
 	})
+}
+
+// logout ends the login that the request carries, and with it every copy of its token.
+func (g *guard) logout(w http.ResponseWriter, r *http.Request) {
+	g.loggingOut.Lock()
+	token, _ := bearerOf(r)
+	user, denied := g.checkLogin(token, core.Now())
+	if denied == nil {
+		_, expires := g.claimOf(token)
+		g.logins.End(expires)
+	}
+	g.loggingOut.Unlock()
+	if denied != nil {
+		denied.send(w)
+		return
+	}
+	g.auditLog.Info().Str("origin", originOf(r, user)).Msg("logged out of the console")
+	reply(w, http.StatusOK, struct{}{})
 }

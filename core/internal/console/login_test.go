@@ -15,6 +15,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/internal/api"
 	"github.com/fieldbridge/fieldbridge/internal/testenv"
 )
@@ -61,8 +62,23 @@ func TestAViewerReadsAnOperatorWritesAndTheLogNamesBoth(t *testing.T) {
 	}
 }
 
+func TestLoggingOutEndsThatLoginAndNoOther(t *testing.T) {
+	r := newRig(t, core.Console{Token: token, Users: users(t)})
+	logIn := func() string {
+		_, text := r.ask("POST /api/login", "", auth, basic("olga", "OLGA"))
+		return "Bearer " + next[api.Login](t, json.NewDecoder(strings.NewReader(text))).Token
+	}
+	desk, phone := logIn(), logIn()
+	r.expect(401, "has ended", "POST /api/logout", "", auth, phone+"x")
+	r.expect(200, "{}", "POST /api/logout", "", auth, desk)
+	r.expect(401, "has ended", "GET /api/tree", "", auth, desk)
+	r.expect(200, "tank", "GET /api/tree", "", auth, phone)
+	r.expect(200, "tank", "GET /api/tree", "", auth, logIn())
+}
+
 func TestALoginEndsWithItsTimeItsPasswordOrTheGateway(t *testing.T) {
 	g := newGuard("test", &core.Console{Users: users(t)}, true, zerolog.Nop())
+	g.logins = new(shm.Logins)
 	victor := g.settings.Users[1]
 	login := g.loginToken(victor, 1000)
 	holds := func(token string, now core.Instant) bool {
@@ -75,11 +91,11 @@ func TestALoginEndsWithItsTimeItsPasswordOrTheGateway(t *testing.T) {
 	if !holds(login, 999) || holds(login, 1000) || holds(asOlga, 0) || holds(prolonged, 0) {
 		t.Error("a login holds only unchanged, and until it expires")
 	}
-	g.loginKey[0]++
+	g.logins.Key[0]++
 	if holds(login, 0) {
 		t.Error("a login outlasts the gateway's key")
 	}
-	g.loginKey[0]--
+	g.logins.Key[0]--
 	victor.PasswordHash = g.settings.Users[0].PasswordHash
 	if holds(login, 0) {
 		t.Error("a login outlasts its password")

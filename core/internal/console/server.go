@@ -119,7 +119,7 @@ func (c *Console) urlFile() string { return filepath.Join(c.stateDir, api.URLFil
 func (c *Console) serve(listener net.Listener) {
 	address, _ := listener.Addr().(*net.TCPAddr)
 	g := newGuard(c.name, c.settings, address.IP.IsLoopback(), c.log)
-	g.loginKey = c.view.Region.LoginKey
+	g.logins = &c.view.Region.Logins
 	server := &http.Server{
 		Handler:     c.routes(g),
 		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader,
@@ -139,6 +139,6 @@ func (c *Console) serve(listener net.Listener) {
 type errorLog struct{ log zerolog.Logger }
 
 func (l errorLog) Write(line []byte) (int, error) {
-	l.log.Warn().Bytes("error", line).Msg("trouble in the console")
+	l.log.Warn().Str("error", strings.TrimSpace(string(line))).Msg("trouble in the console")
 	return len(line), nil
 }

@@ -42,8 +42,7 @@ type Header struct {
 	// PrivilegesLogged is set once the log has said which real-time privileges are missing.
 	PrivilegesLogged atomic.Bool
 
-	// LoginKey signs the console's logins. It is here so that they outlast a restart of the uplink process.
-	LoginKey [32]byte
+	Logins Logins
 
 	started int64
 	boot    [8]byte
@@ -74,7 +73,7 @@ func CreateRegion() (*Region, error) {
 	}
 	r.started = int64(core.Now())
 	copy(r.boot[:], strings.ToLower(rand.Text()))
-	_, _ = rand.Read(r.LoginKey[:]) // it never fails
+	_, _ = rand.Read(r.Logins.Key[:]) // it never fails
 	return r, nil
 }
 

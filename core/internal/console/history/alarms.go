@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/rs/zerolog"
+
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/internal/api"
@@ -45,11 +47,23 @@ func (r *Recorder) updateAlarm(a *alarm, e *shm.Entry, now moment) {
 		return
 	}
 	a.active, a.since = !a.active, r.instantOf(e, now)
+	if !r.logLimit.Sample(zerolog.InfoLevel) {
+		r.unlogged++
+		return
+	}
 	message := "alarm cleared"
 	if a.active {
 		message = "alarm active"
 	}
 	r.log.Info().Str("path", a.variable.Path).Str("alarm", a.variable.Alarm).Msg(message)
+}
+
+// logUnlogged says how many changes the log lacks.
+func (r *Recorder) logUnlogged() {
+	if r.unlogged > 0 {
+		r.log.Warn().Int("changes", r.unlogged).Msg("alarms changed too often for every change to be logged")
+		r.unlogged = 0
+	}
 }
 
 // Alarms counts the alarms that are active or not good, and lists up to limit of them.
@@ -94,6 +108,7 @@ func (r *Recorder) describe(a *alarm, now moment) api.Alarm {
 	shown := api.Alarm{
 		Name: v.Path, Label: v.Label, Severity: v.Alarm, Active: a.active,
 		Quality: latest.Quality.String(), Reason: latest.Reason,
+		Latch: v.Writable && len(v.Device.Plan.Inputs()) > 0, // no other computed variable is writable
 	}
 	if a.active {
 		shown.Since = api.FormatTime(now.wallAt(a.since))

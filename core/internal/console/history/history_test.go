@@ -205,6 +205,20 @@ func TestAlarmsAreListedByRankAndAPulseIsLogged(t *testing.T) {
 	}
 }
 
+func TestTheLogCountsTheChangesOfAChatteringAlarmThatItLacks(t *testing.T) {
+	r := newRig(t, core.Console{}, "{name: a, type: bool, alarm: warning}")
+	r.logLimit = &zerolog.BurstSampler{Burst: 4, Period: time.Hour}
+	for range 5 {
+		r.publish(0, core.Good, core.BoolValue(true), core.BoolValue(false))
+	}
+	r.step()
+	r.logUnlogged()
+	r.logUnlogged()
+	if r.logged.Count("alarm active") != 2 || r.logged.Count(`"changes":6`) != 1 || r.logged.Count("too often") != 1 {
+		t.Error(r.logged.String())
+	}
+}
+
 func TestAReloadKeepsTheHistoryOfAVariableThatMeansTheSame(t *testing.T) {
 	r := newRig(t, core.Console{}, "{name: same, type: int16}, {name: scaled, type: int16}")
 	r.publish(0, core.Good, ints(5)...)

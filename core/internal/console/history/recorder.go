@@ -34,6 +34,9 @@ const (
 	// The rings are read several times in an interval, since a busy bus soon overwrites its ring.
 	readPeriod       = 250 * time.Millisecond
 	readsPerInterval = 4
+
+	// At most logBurst changes of alarms are logged in a logPeriod.
+	logBurst, logPeriod = 100, 10 * time.Second
 )
 
 // A moment is one instant on both clocks.
@@ -48,10 +51,12 @@ func (m moment) wallAt(instant core.Instant) time.Time { return m.wall.Add(insta
 
 // A Recorder records one View. It is safe for concurrent use.
 type Recorder struct {
-	view   *view.View
-	log    zerolog.Logger
-	memory int
-	pinned []string
+	view *view.View
+	log  zerolog.Logger
+	// logLimit keeps a chattering alarm from flooding the log.
+	logLimit zerolog.Sampler
+	memory   int
+	pinned   []string
 
 	mutex sync.Mutex
 	// plant is nil once Run has returned.
@@ -62,6 +67,7 @@ type Recorder struct {
 	// maxSeries is how many series fit in memory, and seriesSize is the bytes of each.
 	maxSeries, seriesSize int
 	lastRead              core.Instant
+	unlogged              int // changes of alarms that logLimit has kept out of the log
 	entry                 shm.Entry
 	scratch               shm.Scratch
 }
@@ -76,7 +82,7 @@ type feed struct {
 // New returns a Recorder, which must be Run.
 func New(gateway *view.View, settings *core.Console, log zerolog.Logger) *Recorder {
 	r := &Recorder{
-		view: gateway, log: log.Sample(&zerolog.BurstSampler{Burst: 100, Period: 10 * time.Second}),
+		view: gateway, log: log, logLimit: &zerolog.BurstSampler{Burst: logBurst, Period: logPeriod},
 		memory: defaultMemory, pinned: settings.TrendVariables, lastRead: core.Now(),
 	}
 	if settings.TrendMemory != nil {
@@ -97,6 +103,9 @@ func (r *Recorder) Run(ctx context.Context) {
 			r.read(present())
 			if reads%readsPerInterval == 0 {
 				r.endInterval(present())
+			}
+			if reads%int(logPeriod/readPeriod) == 0 {
+				r.logUnlogged()
 			}
 			r.mutex.Unlock()
 		case <-ctx.Done():

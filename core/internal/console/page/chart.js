@@ -48,38 +48,58 @@ export class Chart {
     const axis = { stroke: style("--faint"), grid: { stroke: style("--line"), width: 1 }, ticks: { show: false } };
     // With no cursor on the chart, the legend has the newest values.
     const pointAt = (series, index) => this.#columns[series - 1]?.at(index ?? -1);
-    const describe = (point, unit) => (!point ? "–" : point.quality ?? point.text ?? `${valueText(point.v)} ${unit ?? ""}`);
-    this.#plot = new uPlot({
-      width: 300, height: isBool ? 110 : 220, ms: 1, padding: [14, 24, 0, 0],
-      cursor: {
-        sync: { key: "trends" }, y: false, drag: { setScale: false }, bind: { dblclick: () => null },
-        // The cursor reads the point that was in force, which need not be the nearest.
-        dataIdx: (plot, _, nearest, time) => (plot.data[0][nearest] > time && nearest > 0 ? nearest - 1 : nearest),
+    const describe = (point, unit) =>
+      !point ? "–" : (point.quality ?? point.text ?? `${valueText(point.v)} ${unit ?? ""}`);
+    this.#plot = new uPlot(
+      {
+        width: 300,
+        height: isBool ? 110 : 220,
+        ms: 1,
+        padding: [14, 24, 0, 0],
+        cursor: {
+          sync: { key: "trends" },
+          y: false,
+          drag: { setScale: false },
+          bind: { dblclick: () => null },
+          // The cursor reads the point that was in force, which need not be the nearest.
+          dataIdx: (plot, _, nearest, time) => (plot.data[0][nearest] > time && nearest > 0 ? nearest - 1 : nearest),
+        },
+        hooks: {
+          // By itself uPlot renews the legend only when the cursor reaches another point, which leaves its time behind.
+          setCursor: [(plot) => plot.setLegend()],
+          setSelect: [
+            (plot) => {
+              const { left, width } = plot.select;
+              if (width > 4) onZoom([left, left + width].map((x) => Math.round(plot.posToVal(x, "x"))));
+              plot.setSelect({ width: 0, height: 0 }, false);
+            },
+          ],
+        },
+        scales: { x: { range: () => this.#range }, y: isBool ? { range: [-0.15, 1.15] } : {} },
+        axes: [
+          { ...axis, size: 30, space: 80, values: (_, times) => times.map((t) => timeLabel(t, times)) },
+          isBool
+            ? { ...axis, size: 72, splits: [0, 1], values: ["false", "true"] }
+            : { ...axis, size: 52, labelSize: 20, label: visible(trends[0].unit ?? " "), values: numberLabels },
+        ],
+        series: [
+          {
+            label: "Time",
+            value: (plot, t) => (t === null ? "latest" : exactClock(plot.posToVal(plot.cursor.left, "x"))),
+          },
+          ...trends.map(({ name, unit }) => ({
+            label: visible(name),
+            stroke: colours[colourOf(name) % colours.length],
+            width: 1.5,
+            points: { show: false },
+            paths: uPlot.paths.stepped({ align: 1 }),
+            value: (_, __, series, index) => visible(describe(pointAt(series, index), unit)),
+          })),
+        ],
       },
-      hooks: {
-        // By itself uPlot renews the legend only when the cursor reaches another point, which leaves its time behind.
-        setCursor: [(plot) => plot.setLegend()],
-        setSelect: [(plot) => {
-          const { left, width } = plot.select;
-          if (width > 4) onZoom([left, left + width].map((x) => Math.round(plot.posToVal(x, "x"))));
-          plot.setSelect({ width: 0, height: 0 }, false);
-        }],
-      },
-      scales: { x: { range: () => this.#range }, y: isBool ? { range: [-0.15, 1.15] } : {} },
-      axes: [
-        { ...axis, size: 30, space: 80, values: (_, times) => times.map((t) => timeLabel(t, times)) },
-        isBool ? { ...axis, size: 72, splits: [0, 1], values: ["false", "true"] }
-          : { ...axis, size: 52, labelSize: 20, label: visible(trends[0].unit ?? " "), values: numberLabels },
-      ],
-      series: [
-        { label: "Time", value: (plot, t) => (t === null ? "latest" : exactClock(plot.posToVal(plot.cursor.left, "x"))) },
-        ...trends.map(({ name, unit }) => ({
-          label: visible(name), stroke: colours[colourOf(name) % colours.length], width: 1.5, points: { show: false },
-          paths: uPlot.paths.stepped({ align: 1 }),
-          value: (_, __, series, index) => visible(describe(pointAt(series, index), unit)),
-        })),
-      ],
-    }, [[], ...trends.map(() => [])], this.node);
+      [[], ...trends.map(() => [])],
+      this.node,
+    );
   }
 
   show(trends, from, to) {

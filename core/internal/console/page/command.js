@@ -14,7 +14,10 @@ export function ask(op, target) {
   const type = { set: target.type, call: target.argument }[op];
   pending = { op, target, type };
   fill($("command-title"), `${verbs[op]} ${target.name}`);
-  const present = target.quality && target.access !== "write" && `Last seen: ${withUnit(valueText(target.value))} (${target.quality})`;
+  const present =
+    target.quality &&
+    target.access !== "write" &&
+    `Last seen: ${withUnit(valueText(target.value))} (${target.quality})`;
   fill($("command-about"), [target.label, present].filter(Boolean).join(" · "));
   fill($("command-hint"), hint(target, type));
   fill($("command-confirm"), verbs[op]);
@@ -24,13 +27,25 @@ export function ask(op, target) {
   if (!type && token.get()) review();
 }
 
+// askToReset opens the dialog at the question whether to reset a latched alarm.
+export function askToReset({ name, label }) {
+  ask("set", { name, label, type: "bool" });
+  fill($("command-title"), `Reset ${name}`);
+  $("command-value").value = "false";
+  if (token.get()) review();
+}
+
 const withUnit = (text) => [text, pending.target.unit].filter(Boolean).join(" ");
 
 function hint({ min, max, unit, texts }, type) {
   const names = Object.values(texts ?? {});
   const named = names.length ? `, or a name: ${names.slice(0, 8).join(", ")}${names.length > 8 ? ", …" : ""}` : "";
-  const form = { bool: "true or false", string: "text", bytes: "bytes in base64", any: "JSON" }[type] ?? `a number${unit ? ` in ${unit}` : ""}`;
-  return `Value: ${form}${min === undefined ? "" : `, from ${valueText(min)}`}${max === undefined ? "" : `, up to ${valueText(max)}`}${named}`;
+  const form =
+    { bool: "true or false", string: "text", bytes: "bytes in base64", any: "JSON" }[type] ??
+    `a number${unit ? ` in ${unit}` : ""}`;
+  const from = min === undefined ? "" : `, from ${valueText(min)}`;
+  const upTo = max === undefined ? "" : `, up to ${valueText(max)}`;
+  return `Value: ${form}${from}${upTo}${named}`;
 }
 
 // encode turns what was typed into JSON, digit for digit, or throws why it cannot.
@@ -39,7 +54,7 @@ function encode(typed, type, { min, max, texts }) {
   const text = typed.trim();
   if (!type || (type === "any" && !text && pending.op === "call")) return undefined;
   if (type === "bytes") return JSON.stringify(text);
-  if (type === "any") return JSON.parse(text), text;
+  if (type === "any") return (JSON.parse(text), text);
   const isName = Object.values(texts ?? {}).some((name) => name.toLowerCase() === text.toLowerCase());
   if (isName && !number.test(text)) return JSON.stringify(text);
   if (type === "bool") {
@@ -49,7 +64,8 @@ function encode(typed, type, { min, max, texts }) {
   }
   if (/^0x[\da-f]+$/i.test(text)) return encode(BigInt(text).toString(), type, { min, max });
   if (!number.test(text)) throw new Error("Type a number, with a point for decimals and no unit.");
-  if (Number(text) < Number(valueText(min)) || Number(text) > Number(valueText(max))) throw new Error("That is outside the variable's write limits.");
+  if (Number(text) < Number(valueText(min)) || Number(text) > Number(valueText(max)))
+    throw new Error("That is outside the variable's write limits.");
   return text;
 }
 
@@ -76,11 +92,14 @@ function review() {
   }
   const name = el("b", target.name);
   const value = pending.json && el("b", withUnit(pending.json));
-  fill($("command-question"), {
-    set: ["Write ", value, " to ", name, "?"],
-    call: ["Call ", name, value && " with ", value, "?"],
-    refresh: ["Ask the device for ", name, " now?"],
-  }[op]);
+  fill(
+    $("command-question"),
+    {
+      set: ["Write ", value, " to ", name, "?"],
+      call: ["Call ", name, value && " with ", value, "?"],
+      refresh: ["Ask the device for ", name, " now?"],
+    }[op],
+  );
   show("confirm");
 }
 
@@ -90,7 +109,12 @@ async function send() {
   report("sent", "faint", "Waiting for the device…");
   try {
     const { status, reason, value } = await command(sent.op, sent.target.name, sent.json);
-    if (status === "ok") report("sent", "good", ["ok", value !== undefined && withUnit(valueText(value)), reason].filter(Boolean).join(": "));
+    if (status === "ok")
+      report(
+        "sent",
+        "good",
+        ["ok", value !== undefined && withUnit(valueText(value)), reason].filter(Boolean).join(": "),
+      );
     else if (status === "timeout") report("sent", "stale", `timeout: ${reason}. It may have been carried out.`);
     else report("sent", "bad", `${status}: ${reason}`);
   } catch (error) {

@@ -28,8 +28,11 @@ export async function update() {
   $("reload").disabled = !mayCommand() || waitingAfter !== undefined;
   const allowed = about.commands ? "Only an operator may reload." : "To reload from here, set console.commands.";
   fill($("reload-note"), mayCommand() ? "This is what runs now, with its secrets hidden." : allowed);
-  const parts = trouble ? [el("b.state.bad", trouble)]
-    : waitingAfter !== undefined ? [el("b.faint", "Reloading…")] : outcome(last);
+  const parts = trouble
+    ? [el("b.state.bad", trouble)]
+    : waitingAfter !== undefined
+      ? [el("b.faint", "Reloading…")]
+      : outcome(last);
   $("reload-outcome").hidden = parts.length === 0;
   fill($("reload-outcome"), parts);
 }
@@ -39,10 +42,11 @@ function outcome(last) {
   const { accepted, reason, changes = [], mistakes = [], warnings = [], restarted, stopped } = last;
   const at = `The reload at ${dateAndClock(last.time)}`;
   return [
-    accepted ? el("b.state.good", `${at} was accepted${changes.length ? "" : ", and nothing had changed"}.`)
+    accepted
+      ? el("b.state.good", `${at} was accepted${changes.length ? "" : ", and nothing had changed"}.`)
       : el("b.state.bad", `${at} was refused: ${reason}`),
     !accepted && el("p.faint", "The running configuration stays in force."),
-    ...mistakes.map((line) => el(line.includes(": warning: ") ? "code.stale" : "code.bad", line)),
+    ...mistakes.map((line) => el("code.bad", line)),
     ...changes.map((line) => el("code", line)),
     ...warnings.map((line) => el("code.stale", line)),
     restarted && el("p.faint", `Buses started with new settings: ${restarted.join(", ")}`),

@@ -5,12 +5,17 @@ export const $ = (id) => document.getElementById(id);
 
 // visible spells out the characters that would hide or reorder the text around them.
 export function visible(text) {
-  return String(text).replace(/[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,
-    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
+  return String(text).replace(
+    /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,
+    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
 }
 
-const asNodes = (children) => children.flat().filter((child) => child || child === 0)
-  .map((child) => (child instanceof Node ? child : visible(child)));
+const asNodes = (children) =>
+  children
+    .flat()
+    .filter((child) => child || child === 0)
+    .map((child) => (child instanceof Node ? child : visible(child)));
 
 // el makes an element from "tag.class.class" and its children, of which it skips the empty ones.
 export function el(name, ...children) {
@@ -55,7 +60,10 @@ function become(node, model) {
 
 // facts makes a list of [name, value] pairs, without those that have no value.
 export function facts(pairs) {
-  return el("dl", pairs.filter(([, value]) => value || value === 0).flatMap(([name, value]) => [el("dt", name), el("dd", value)]));
+  return el(
+    "dl",
+    pairs.filter(([, value]) => value || value === 0).flatMap(([name, value]) => [el("dt", name), el("dd", value)]),
+  );
 }
 
 export const figure = (name, value, tone = "") => el("span", el("span", name), el(`b.${tone}`, value));
@@ -96,4 +104,5 @@ export const trendLink = (name) => `#trends?${new URLSearchParams({ add: name })
 export const valueText = (value) => (value === null || value === undefined ? "–" : JSON.stringify(value));
 
 // A time from a clock that was not set gives no age, as the clock may have been set since.
-export const ageOf = (sample, now) => (sample.time && !sample.clock ? duration((Date.parse(now) - Date.parse(sample.time)) / 1000) : "");
+export const ageOf = (sample, now) =>
+  sample.time && !sample.clock ? duration((Date.parse(now) - Date.parse(sample.time)) / 1000) : "";

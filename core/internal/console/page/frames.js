@@ -28,7 +28,10 @@ export async function update() {
     const chosen = $("frames-bus").value;
     const { buses } = await get("api/lateness");
     names = buses.map((bus) => bus.name);
-    fill($("frames-bus"), names.map((name) => el("option", name)));
+    fill(
+      $("frames-bus"),
+      names.map((name) => el("option", name)),
+    );
     if (names.includes(chosen)) $("frames-bus").value = chosen;
   }
   if (!listening && !paused() && !$("frames").hidden && !document.hidden) listen();
@@ -36,7 +39,10 @@ export async function update() {
   rows.prepend(...fresh.reverse().map((line) => row(JSON.parse(line))));
   fresh = [];
   while (rows.children.length > mostRows) rows.lastChild.remove();
-  fill($("frames-note"), trouble || `The last ${mostRows} frames${missed ? `; ${count(missed)} came too fast to be sent here` : ""}`);
+  fill(
+    $("frames-note"),
+    trouble || `The last ${mostRows} frames${missed ? `; ${count(missed)} came too fast to be sent here` : ""}`,
+  );
 }
 
 async function listen() {
@@ -59,9 +65,14 @@ function take(lines) {
 }
 
 function row(frame) {
-  return el("tr",
-    el("td.faint", clock(frame.time) + frame.time.slice(19, -1)), el(`td.${frame.direction}`, frame.direction), el("td", frame.device),
-    el("td", frame.meaning), el("td.faint", frame.hex.replace(/..(?!$)/g, "$& ")));
+  return el(
+    "tr",
+    el("td.faint", clock(frame.time) + frame.time.slice(19, -1)),
+    el(`td.${frame.direction}`, frame.direction),
+    el("td", frame.device),
+    el("td", frame.meaning),
+    el("td.faint", frame.hex.replace(/..(?!$)/g, "$& ")),
+  );
 }
 
 function clear() {

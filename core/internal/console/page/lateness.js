@@ -20,16 +20,33 @@ export function plot({ buckets, max_us: max }) {
 
   const parts = [svg("line", { x1: left, x2: x(decades), y1: floor, y2: floor })];
   for (let decade = 0; decade <= decades; decade++) {
-    parts.push(svg("line", { x1: x(decade), x2: x(decade), y1: top, y2: floor + 3 }),
-      svg("text", { x: x(decade), y: height - 2, "text-anchor": "middle" }, micros(10 ** decade)));
+    parts.push(
+      svg("line", { x1: x(decade), x2: x(decade), y1: top, y2: floor + 3 }),
+      svg("text", { x: x(decade), y: height - 2, "text-anchor": "middle" }, micros(10 ** decade)),
+    );
   }
   for (const n of [1, 10 ** levels]) {
-    parts.push(svg("text", { x: left - 4, y: y(n) + 3, "text-anchor": "end" }, n.toLocaleString("en-US", { notation: "compact" })));
+    parts.push(
+      svg(
+        "text",
+        { x: left - 4, y: y(n) + 3, "text-anchor": "end" },
+        n.toLocaleString("en-US", { notation: "compact" }),
+      ),
+    );
   }
   for (const [bar, n] of bars) {
     const [from, to] = [bar / barsInADecade, (bar + 1) / barsInADecade];
-    parts.push(svg("rect", { x: x(from), y: y(n), width: x(to) - x(from) - 1, height: floor - y(n) },
-      svg("title", {}, `${count(n)} up to ${micros(Math.round(10 ** to))}`)));
+    parts.push(
+      svg(
+        "rect",
+        { x: x(from), y: y(n), width: x(to) - x(from) - 1, height: floor - y(n) },
+        svg("title", {}, `${count(n)} up to ${micros(Math.round(10 ** to))}`),
+      ),
+    );
   }
-  return svg("svg", { class: "histogram", viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "Wake-ups by lateness" }, parts);
+  return svg(
+    "svg",
+    { class: "histogram", viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "Wake-ups by lateness" },
+    parts,
+  );
 }

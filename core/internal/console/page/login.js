@@ -1,7 +1,7 @@
 // The form that asks for a name and a password, or for the token.
 
 import { $, fill } from "./dom.js";
-import { get, logIn, token } from "./gateway.js";
+import { about, get, logIn, post, token } from "./gateway.js";
 
 let wake = () => {};
 
@@ -18,7 +18,9 @@ export async function show(refusal, wakeLoop) {
   $("login-name").hidden = !methods.users;
   $("login-name").required = methods.users && !methods.token;
   Object.assign($("login-token"), {
-    ariaLabel: secret, placeholder: secret, autocomplete: methods.users ? "current-password" : "off",
+    ariaLabel: secret,
+    placeholder: secret,
+    autocomplete: methods.users ? "current-password" : "off",
   });
   document.body.classList.add("locked");
   $("login").hidden = false;
@@ -48,7 +50,9 @@ $("login").onsubmit = async (event) => {
 };
 
 // Loading the page again also takes away what the user has seen.
-$("logout").onclick = () => {
+$("logout").onclick = async () => {
+  // The page forgets the login even if the gateway cannot be told.
+  if (about.user) await post("api/logout", { signal: AbortSignal.timeout(2000) }).catch(() => {});
   token.set("");
   location.reload();
 };

@@ -122,7 +122,11 @@ async function run() {
 
 function setUpTheme() {
   const system = matchMedia("(prefers-color-scheme: dark)");
-  const apply = () => document.documentElement.classList.toggle("dark", (localStorage.getItem("theme") ?? (system.matches ? "dark" : "")) === "dark");
+  const apply = () =>
+    document.documentElement.classList.toggle(
+      "dark",
+      (localStorage.getItem("theme") ?? (system.matches ? "dark" : "")) === "dark",
+    );
   system.onchange = apply;
   $("theme").onclick = () => {
     const dark = !document.documentElement.classList.contains("dark");

@@ -36,20 +36,27 @@ export async function update() {
 function draw() {
   const startOpen = buses.reduce((sum, bus) => sum + (bus.devices?.length ?? 0), 0) <= mostOpenDevices;
   const all = { name: "All", variables: buses.reduce((sum, bus) => sum + bus.variables, 0) };
-  fill($("tree-choice"), choice.device ? `Device ${choice.device}` : choice.bus ? `Bus ${choice.bus}` : "Buses and devices");
-  fill($("branches"), el("div.branch", branch(all, "", "")), buses.flatMap((bus) => {
-    const open = startOpen !== toggled.has(bus.name);
-    const fold = button("button.fold", open ? "▾" : "▸", () => {
-      if (!toggled.delete(bus.name)) toggled.add(bus.name);
-      draw();
-    });
-    Object.assign(fold, { ariaExpanded: open, ariaLabel: `The devices of ${bus.name}` });
-    const devices = open ? bus.devices ?? [] : [];
-    return [
-      el("div.branch", fold, branch(bus, bus.name, "")),
-      ...devices.map((device) => el("div.branch.leaf", branch(device, "", device.name))),
-    ];
-  }));
+  fill(
+    $("tree-choice"),
+    choice.device ? `Device ${choice.device}` : choice.bus ? `Bus ${choice.bus}` : "Buses and devices",
+  );
+  fill(
+    $("branches"),
+    el("div.branch", branch(all, "", "")),
+    buses.flatMap((bus) => {
+      const open = startOpen !== toggled.has(bus.name);
+      const fold = button("button.fold", open ? "▾" : "▸", () => {
+        if (!toggled.delete(bus.name)) toggled.add(bus.name);
+        draw();
+      });
+      Object.assign(fold, { ariaExpanded: open, ariaLabel: `The devices of ${bus.name}` });
+      const devices = open ? (bus.devices ?? []) : [];
+      return [
+        el("div.branch", fold, branch(bus, bus.name, "")),
+        ...devices.map((device) => el("div.branch.leaf", branch(device, "", device.name))),
+      ];
+    }),
+  );
 }
 
 function branch({ name, variables, lost }, bus, device) {

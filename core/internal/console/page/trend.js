@@ -26,10 +26,17 @@ export async function loadHistory(names, span) {
     const shift = performance.now() - now;
     for (const { name, points } of trends) {
       // A point of the history holds until the next one, so each becomes a level piece of the line.
-      histories.set(name, points.flatMap(({ t, v, quality }, n) => {
-        const y = numberOf({ quality, value: v });
-        return [Math.max(t, now - span + 500), points[n + 1]?.t ?? now].map((at) => ({ at: at + shift, y, held: true }));
-      }));
+      histories.set(
+        name,
+        points.flatMap(({ t, v, quality }, n) => {
+          const y = numberOf({ quality, value: v });
+          return [Math.max(t, now - span + 500), points[n + 1]?.t ?? now].map((at) => ({
+            at: at + shift,
+            y,
+            held: true,
+          }));
+        }),
+      );
     }
   }
 }
@@ -58,7 +65,11 @@ export function draw(name, span) {
     const height = high > low ? (y - low) / (high - low) : 0.5;
     path += `${joined ? "L" : "M"}${(100 - (100 * (now - at)) / span).toFixed(2)} ${(92 - 84 * height).toFixed(1)}`;
   });
-  const picture = svg("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true }, svg("path", { d: path }));
+  const picture = svg(
+    "svg",
+    { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true },
+    svg("path", { d: path }),
+  );
   return { picture, low, high };
 }
 

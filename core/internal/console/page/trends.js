@@ -29,9 +29,15 @@ export function enter(address, wakeLoop) {
 function choose(names) {
   chosen = [...new Set(names)].slice(-mostVariables);
   window.history.replaceState(null, "", `#trends?${new URLSearchParams(chosen.map((name) => ["path", name]))}`);
-  fill($("trends-chosen"), chosen.map((name) => Object.assign(
-    button("button", `${name} ×`, () => choose(chosen.filter((other) => other !== name))),
-    { ariaPressed: true, ariaLabel: `Remove ${name}` })));
+  fill(
+    $("trends-chosen"),
+    chosen.map((name) =>
+      Object.assign(
+        button("button", `${name} ×`, () => choose(chosen.filter((other) => other !== name))),
+        { ariaPressed: true, ariaLabel: `Remove ${name}` },
+      ),
+    ),
+  );
   $("trends-export").disabled = chosen.length === 0;
   setPaused(false);
 }
@@ -62,21 +68,38 @@ async function fetchHistory() {
   }
 }
 
+// matchesOf returns the names of the first variables that match a search, and are not chosen yet.
+async function matchesOf(q) {
+  const { variables } = await get("api/variables", { q, limit: 12 });
+  return variables.filter((v) => v.access !== "write" && !chosen.includes(v.name)).map((v) => v.name);
+}
+
 async function offerMatches() {
   const q = $("trends-search").value.trim();
-  const { variables } = q || chosen.length === 0 ? await get("api/variables", { q, limit: 12 }) : { variables: [] };
-  const offered = variables.filter((v) => v.access !== "write" && !chosen.includes(v.name));
-  fill($("trends-matches"), offered.map(({ name }) => button("button", `+ ${name}`, () => {
-    $("trends-search").value = "";
-    choose([...chosen, name]);
-  })), q && offered.length === 0 && el("span.faint", "No other variable matches."));
+  const names = q || chosen.length === 0 ? await matchesOf(q) : [];
+  const offers = names.map((name) => button("button", `+ ${name}`, () => add(name)));
+  fill($("trends-matches"), offers, q && names.length === 0 && el("span.faint", "No other variable matches."));
+}
+
+function add(name) {
+  $("trends-search").value = "";
+  choose([...chosen, name]);
+}
+
+// addTyped asks the gateway again, because the offers on the screen may be those of an earlier search.
+async function addTyped() {
+  const q = $("trends-search").value.trim();
+  const names = q ? await matchesOf(q).catch(() => []) : [];
+  if (names.length > 0) add(names.includes(q) ? q : names[0]);
 }
 
 function draw(Chart) {
   const { trends, now_ms: now } = history;
   const recorded = trends.filter((trend) => trend.recorded);
   const numbers = recorded.filter((trend) => trend.type !== "string");
-  const groups = [...Map.groupBy(numbers, ({ name, type, unit }) => (type === "bool" ? `bool ${name}` : unit)).values()];
+  const groups = [
+    ...Map.groupBy(numbers, ({ name, type, unit }) => (type === "bool" ? `bool ${name}` : unit)).values(),
+  ];
   const wanted = JSON.stringify(groups.map((group) => group.map(({ name, type, unit }) => [name, type, unit])));
   if (wanted !== layout) {
     layout = wanted;
@@ -89,9 +112,13 @@ function draw(Chart) {
   const [from, to] = zoom ?? [Math.max(oldest, now - 1000 * $("trends-span").value), now];
   charts.forEach((chart, i) => chart.show(groups[i], from, to));
   fill($("trends-texts"), recorded.filter((trend) => trend.type === "string").map(texts));
-  fill($("trends-notes"), trouble && el("p.bad", trouble), trends.map(note),
+  fill(
+    $("trends-notes"),
+    trouble && el("p.bad", trouble),
+    trends.map(note),
     zoom && el("p.faint", "Zoomed in and paused. Press Pause to go back."),
-    chosen.length === 0 && el("p.empty", `Choose up to ${mostVariables} variables.`));
+    chosen.length === 0 && el("p.empty", `Choose up to ${mostVariables} variables.`),
+  );
 }
 
 function zoomTo(range) {
@@ -100,15 +127,29 @@ function zoomTo(range) {
 }
 
 function note({ name, type, recorded, missed }) {
-  if (recorded) return missed > 0 && el("p.stale", `${name}: ${count(missed)} samples were missed, so a peak may be absent.`);
-  const cause = type === "bytes" || type === "any" ? `its type is ${type}` : "it is write-only, or trend_memory is too small";
+  if (recorded)
+    return missed > 0 && el("p.stale", `${name}: ${count(missed)} samples were missed, so a peak may be absent.`);
+  const cause =
+    type === "bytes" || type === "any" ? `its type is ${type}` : "it is write-only, or trend_memory is too small";
   return el("p.faint", `${name} has no trend: ${cause}.`);
 }
 
 // texts lists the latest changes of a string, which has no curve.
 function texts({ name, points }) {
-  return el("div.card", el("div.title.bar", el("h2", name)), points.slice(-mostTexts).reverse().map(({ t, v, quality }) =>
-    el("div.entry", el("span.faint", dateAndClock(t)), quality ? el(`span.state.${quality}`, quality) : el("code", valueText(v)))));
+  return el(
+    "div.card",
+    el("div.title.bar", el("h2", name)),
+    points
+      .slice(-mostTexts)
+      .reverse()
+      .map(({ t, v, quality }) =>
+        el(
+          "div.entry",
+          el("span.faint", dateAndClock(t)),
+          quality ? el(`span.state.${quality}`, quality) : el("code", valueText(v)),
+        ),
+      ),
+  );
 }
 
 async function exportCSV() {
@@ -124,7 +165,7 @@ async function exportCSV() {
 
 $("trends-search").oninput = () => wake();
 $("trends-search").onkeydown = (event) => {
-  if (event.key === "Enter") $("trends-matches").querySelector("button")?.click();
+  if (event.key === "Enter") addTyped();
 };
 $("trends-span").onchange = () => setPaused(false);
 $("trends-pause").onclick = () => setPaused(!paused());

@@ -31,7 +31,12 @@ export async function update() {
   const filter = { q: $("search").value, quality, writable: $("writable").checked, ...tree.choice };
   const query = { ...filter, sort, offset, limit, addresses: true };
   [shown] = await Promise.all([get("api/variables", query), updateDetail(), tree.update()]);
-  await trend.loadHistory(shown.variables.map((v) => v.name), rowSpan).catch(() => {}); // the lines then start now
+  await trend
+    .loadHistory(
+      shown.variables.map((v) => v.name),
+      rowSpan,
+    )
+    .catch(() => {}); // the lines then start now
   shown.variables.forEach(trend.record);
   $("list").ariaRowCount = shown.matched;
   $("extent").style.height = `${shown.matched * rowHeight}px`;
@@ -50,8 +55,12 @@ const takesSet = (v) => mayCommand() && v.access !== "read";
 
 function qualityOf(v) {
   if (v.access === "write") return el("span.faint", "write-only");
-  return el("span", el(`span.state.${v.quality}`, v.quality), v.reason && el("span.faint", ` · ${v.reason}`),
-    v.clock && el("span.faint", " · the clock was not set"));
+  return el(
+    "span",
+    el(`span.state.${v.quality}`, v.quality),
+    v.reason && el("span.faint", ` · ${v.reason}`),
+    v.clock && el("span.faint", " · the clock was not set"),
+  );
 }
 
 function row(v) {
@@ -64,10 +73,14 @@ function row(v) {
     el("span.age.faint", ageOf(v, shown.time)),
     el("span.address.faint", v.address),
     el("span.trend", trend.draw(v.name, rowSpan).picture),
-    el("span", takesSet(v) && button("button.small", "Set", (event) => {
-      event.stopPropagation();
-      ask("set", v);
-    })),
+    el(
+      "span",
+      takesSet(v) &&
+        button("button.small", "Set", (event) => {
+          event.stopPropagation();
+          ask("set", v);
+        }),
+    ),
   ];
   for (const cell of cells) cell.role = "gridcell";
   // These are the cells that can be cut short.
@@ -75,7 +88,11 @@ function row(v) {
   cells[1].title = visible(valueText(v.value));
   cells[3].title = visible(v.reason ?? "");
   cells[5].title = visible(v.address ?? "");
-  const node = Object.assign(el("div.row", cells), { role: "row", ariaSelected: v.name === selected, onclick: () => select(v.name) });
+  const node = Object.assign(el("div.row", cells), {
+    role: "row",
+    ariaSelected: v.name === selected,
+    onclick: () => select(v.name),
+  });
   node.dataset.name = v.name;
   return node;
 }
@@ -87,10 +104,12 @@ function select(name) {
 
 async function updateDetail() {
   const requests = selected && [get("api/variables", { path: selected }), get(`api/location/${selected}`)];
-  const answer = requests && await Promise.all(requests).catch((error) => {
-    if (error.status !== 404) throw error;
-    selected = ""; // a reload has removed it
-  });
+  const answer =
+    requests &&
+    (await Promise.all(requests).catch((error) => {
+      if (error.status !== 404) throw error;
+      selected = ""; // a reload has removed it
+    }));
   $("detail").hidden = !answer;
   if (!answer) return;
   const [{ variables, time }, where] = answer;
@@ -103,19 +122,51 @@ function detail(v, now, where) {
   const { picture, low, high } = trend.draw(v.name, span);
   const text = valueText(v.value);
   return [
-    el("div.title", el("div", el("h2", v.name), el("p.faint", v.label)),
-      Object.assign(button("button.plain", "×", () => select("")), { ariaLabel: "Close" })),
-    el("div", el(`p.big.${text.length > 20 ? "long" : ""}.${v.quality === "good" ? "" : "faint"}`, text, el("small", v.text ?? v.unit)), qualityOf(v)),
-    el("div", low <= high && [picture, el("div.scale", el("span", `last ${duration(span / 1000)}`), el("span", `${low} to ${high}`))]),
-    el("div.buttons",
+    el(
+      "div.title",
+      el("div", el("h2", v.name), el("p.faint", v.label)),
+      Object.assign(
+        button("button.plain", "×", () => select("")),
+        { ariaLabel: "Close" },
+      ),
+    ),
+    el(
+      "div",
+      el(
+        `p.big.${text.length > 20 ? "long" : ""}.${v.quality === "good" ? "" : "faint"}`,
+        text,
+        el("small", v.text ?? v.unit),
+      ),
+      qualityOf(v),
+    ),
+    el(
+      "div",
+      low <= high && [
+        picture,
+        el("div.scale", el("span", `last ${duration(span / 1000)}`), el("span", `${low} to ${high}`)),
+      ],
+    ),
+    el(
+      "div.buttons",
       takesSet(v) && button("button.primary", "Set…", () => ask("set", v)),
       mayCommand() && v.access !== "write" && button("button", "Read now…", () => ask("refresh", v)),
-      v.access !== "write" && link("a.button", "Trend", trendLink(v.name))),
+      v.access !== "write" && link("a.button", "Trend", trendLink(v.name)),
+    ),
     facts([
-      ["Acquired", v.time?.replace("T", " ").replace(/\d{3}Z/, " UTC")], ["Age", ageOf(v, now)], ["Sequence", v.seq], ["Type", v.type],
-      ["Period", v.period], ["Scale", v.scale], ["Offset", v.offset], ["Access", v.access],
-      ["Write limits", writeLimits(v)], ["Follows", v.follows], ["Alarm", v.alarm],
-      ["Bus", where.bus], ["Device", where.device_address], ["Address", where.address],
+      ["Acquired", v.time?.replace("T", " ").replace(/\d{3}Z/, " UTC")],
+      ["Age", ageOf(v, now)],
+      ["Sequence", v.seq],
+      ["Type", v.type],
+      ["Period", v.period],
+      ["Scale", v.scale],
+      ["Offset", v.offset],
+      ["Access", v.access],
+      ["Write limits", writeLimits(v)],
+      ["Follows", v.follows],
+      ["Alarm", v.alarm],
+      ["Bus", where.bus],
+      ["Device", where.device_address],
+      ["Address", where.address],
       ...where.topics.map(({ uplink, topic }) => [`Topic on ${uplink}`, el("code", topic)]),
     ]),
     !about.commands && v.access !== "read" && el("p.faint", "To write from here, set console.commands and a token."),
