@@ -1,4 +1,4 @@
-package diskcall_test
+package diskcall
 
 import (
 	"context"
@@ -10,8 +10,6 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
 func TestHungCallIsNotRepeatedAndOtherPathsGoOn(t *testing.T) {
@@ -25,16 +23,16 @@ func TestHungCallIsNotRepeatedAndOtherPathsGoOn(t *testing.T) {
 		}
 		for range 100 {
 			began := time.Now()
-			err := diskcall.Run("hung", hang)
-			if !errors.Is(err, diskcall.ErrTimeout) || time.Since(began) != diskcall.Timeout {
+			err := Run("hung", hang)
+			if !errors.Is(err, ErrTimeout) || time.Since(began) != Timeout {
 				t.Fatalf("got %v after %v", err, time.Since(began))
 			}
 		}
-		if err := diskcall.Run("healthy", func() error { return nil }); err != nil || calls.Load() != 1 {
+		if err := Run("healthy", func() error { return nil }); err != nil || calls.Load() != 1 {
 			t.Errorf("another path gave %v, and %d calls hang", err, calls.Load())
 		}
 		close(recovered)
-		if err := diskcall.Run("hung", hang); err != nil {
+		if err := Run("hung", hang); err != nil {
 			t.Errorf("after the disk has recovered: %v", err)
 		}
 	})
@@ -44,14 +42,14 @@ func TestWaitForAHungDiskEndsWithItsContext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		recovered := make(chan struct{})
 		defer close(recovered)
-		_ = diskcall.Run("stuck", func() error {
+		_ = Run("stuck", func() error {
 			<-recovered
 			return nil
 		})
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
 		began := time.Now()
-		_, err := diskcall.ReadFileContext(ctx, "stuck", 1)
+		_, err := ReadFileContext(ctx, "stuck", 1)
 		if !errors.Is(err, context.DeadlineExceeded) || time.Since(began) != time.Second {
 			t.Errorf("got %v after %v", err, time.Since(began))
 		}
@@ -60,14 +58,14 @@ func TestWaitForAHungDiskEndsWithItsContext(t *testing.T) {
 
 func TestReadFileTakesOnlyAPlainFileWithinTheLimit(t *testing.T) {
 	plain, fifo := filepath.Join(t.TempDir(), "new", "plain"), filepath.Join(t.TempDir(), "fifo")
-	if err := errors.Join(diskcall.ReplaceFile(plain, []byte("four")), syscall.Mkfifo(fifo, 0o600)); err != nil {
+	if err := errors.Join(ReplaceFile(plain, []byte("four")), syscall.Mkfifo(fifo, 0o600)); err != nil {
 		t.Fatal(err)
 	}
-	if content, err := diskcall.ReadFile(plain, 4); string(content) != "four" {
+	if content, err := ReadFile(plain, 4); string(content) != "four" {
 		t.Errorf("read %q, %v", content, err)
 	}
 	for path, want := range map[string]string{plain: "larger than 3 bytes", fifo: "not a plain file"} {
-		if _, err := diskcall.ReadFile(path, 3); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := ReadFile(path, 3); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", path, err, want)
 		}
 	}
