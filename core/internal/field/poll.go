@@ -34,6 +34,24 @@ func (r *wakeRate) quiet(now core.Instant) bool {
 	return max(r.sleeps, r.before) < few
 }
 
+// A burstDetector notices wake-ups that follow each other closely, as the replies to a round of polls do.
+// A thread that gave up its slot between them would have to wake the runtime's monitor thread each time.
+type burstDetector struct {
+	last   core.Instant
+	length int
+}
+
+// inBurst counts a sleep, and reports whether the next wake-up is likely to come within shortSleep.
+func (d *burstDetector) inBurst(now core.Instant) bool {
+	const shortestBurst = 4
+	if now.Sub(d.last) >= shortSleep {
+		d.length = 0
+	}
+	d.last = now
+	d.length++
+	return d.length >= shortestBurst
+}
+
 // poll is ppoll. With yield, the thread gives up its scheduler slot at once. An ordinary
 // system call would keep the slot for 10 ms, and the runtime would check on it sixty times meanwhile.
 //

@@ -38,3 +38,17 @@ func TestABurstOfWakeUpsLeavesABusQuiet(t *testing.T) {
 		}
 	}
 }
+
+func TestABurstEndsWithASleepThatNothingInterrupts(t *testing.T) {
+	var d burstDetector
+	now := core.Instant(time.Hour)
+	for i, want := range []bool{false, false, false, true, true} {
+		now = now.Add(shortSleep / 2)
+		if d.inBurst(now) != want {
+			t.Errorf("at wake-up %d, inBurst is not %v", i, want)
+		}
+	}
+	if d.inBurst(now.Add(shortSleep)) {
+		t.Error("the burst goes on, so the thread would never give up its slot")
+	}
+}

@@ -19,6 +19,7 @@ type sleeper struct {
 	bell     *shm.Bell
 	watched  int
 	wakeRate wakeRate
+	bursts   burstDetector
 	events   [64]unix.EpollEvent
 }
 
@@ -55,6 +56,9 @@ func (s *sleeper) sleep(deadline core.Instant) []unix.EpollEvent {
 	if s.watched == 0 && left <= shortSleep {
 		sleepUntil(deadline)
 		return nil
+	}
+	if quiet && s.bursts.inBurst(now) {
+		left = min(left, shortSleep) // if nothing comes, the burst is over, and the next sleep yields
 	}
 	// Unlike a timerfd's, ppoll's timer fires in the hard interrupt even on PREEMPT_RT.
 	fds := [...]unix.PollFd{{Fd: int32(s.bell.FD()), Events: unix.POLLIN}, {Fd: int32(s.epoll), Events: unix.POLLIN}}
