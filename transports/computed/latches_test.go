@@ -33,6 +33,8 @@ func (r *rig) restartGateway(variables ...string) {
 
 func (r *rig) wantWarning(part string) {
 	r.Helper()
+	r.warningsMutex.Lock()
+	defer r.warningsMutex.Unlock()
 	if len(r.warnings) != 1 || !strings.Contains(r.warnings[0], part) {
 		r.Fatalf("got the warnings %q, want %q", r.warnings, part)
 	}

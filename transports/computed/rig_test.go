@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -57,8 +58,9 @@ type rig struct {
 	saved      map[string][]byte
 	results    []string
 	// stateDir is where latches are kept, if it is set. warnings has those that are raised.
-	stateDir string
-	warnings []string
+	stateDir      string
+	warnings      []string
+	warningsMutex sync.Mutex
 }
 
 func newRig(t *testing.T, variables ...string) *rig {
@@ -86,6 +88,8 @@ func (r *rig) restart(variables ...string) {
 func (r *rig) Discard(*core.Device, []byte, string, core.Instant) {}
 
 func (r *rig) Warn(_ *core.Device, text string, active bool) {
+	r.warningsMutex.Lock()
+	defer r.warningsMutex.Unlock()
 	r.warnings = slices.DeleteFunc(r.warnings, func(raised string) bool { return raised == text })
 	if active {
 		r.warnings = append(r.warnings, text)
