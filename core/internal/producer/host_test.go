@@ -100,6 +100,20 @@ func (b *bench) expect(want ...string) {
 	}
 }
 
+func TestARefreshedVariableCostsNoWakeUpAtItsOldDeadline(t *testing.T) {
+	b := newBench(t, `[{name: d, variables: [{name: a, type: int8, stale_after: 100ms}]}]`)
+	b.put(0, 1)
+	b.pass(97 * ms)
+	b.put(0, 1)
+	if _, wake := b.hosts[0].Cycle(); wake.Sub(b.now) != 100*ms {
+		t.Errorf("the bus wakes in %v", wake.Sub(b.now))
+	}
+	b.pass(100*ms - 1)
+	b.expect("1 good 1")
+	b.pass(1)
+	b.expect("2 stale 1 " + shm.ReasonLate)
+}
+
 func TestOnlyChangesArePublishedUnlessAlways(t *testing.T) {
 	b := newBench(t, `[{name: d, publish: always, variables: [{name: a, type: int8, publish: change}, {name: b, `+
 		`type: int8}]}]`)
