@@ -9,6 +9,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 	"github.com/fieldbridge/fieldbridge/core/internal/broker"
 	"github.com/fieldbridge/fieldbridge/core/internal/console"
 	"github.com/fieldbridge/fieldbridge/core/internal/delivery"
@@ -29,6 +30,9 @@ func (c *child) serveUplinks(a *assignment) error {
 	if err != nil {
 		return err
 	}
+	if setup.Config.Broker == nil {
+		broker.StopSampler()
+	}
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
 	footprint.FreeHeap()
@@ -44,6 +48,7 @@ func (c *child) serveUplinks(a *assignment) error {
 	source.Restarted = c.region.UplinkRestarts.Load() > 0
 	deliveries := delivery.Start(source, append(outsideTargets(settings, gateway, c.log), embedded.targets()...), c.log)
 	gateway.ShowUplinks(deliveries.Health)
+	c.region.OnlyBatches.Store(deliveries.OnlyBatches() && settings.ModbusServer == nil)
 
 	var working sync.WaitGroup
 	working.Go(func() { gateway.Run(ctx) })
@@ -171,14 +176,12 @@ func withoutBuses(config *core.Config) *core.Config {
 
 // heartbeat shows the supervisor that the process works, for as long as the rings are being read.
 func heartbeat(ctx context.Context, region *shm.Region, alive func() bool) {
-	ticker := time.NewTicker(500 * time.Millisecond)
-	defer ticker.Stop()
 	for ctx.Err() == nil {
 		if alive() {
 			region.UplinkHeartbeat.Add(1)
 		}
 		select {
-		case <-ticker.C:
+		case <-time.After(aligned.Delay(500 * time.Millisecond)):
 		case <-ctx.Done():
 		}
 	}

@@ -13,6 +13,10 @@ import (
 const (
 	// uplinkHang is how long the uplink process may stand still before it is killed.
 	uplinkHang = 6 * time.Second
+	// uplinkTimerSlack slows the Go runtime's monitor thread, which otherwise wakes every 70 µs while any goroutine
+	// runs, and so doubles the CPU time of an uplink process that sends batches. Bells and sockets are not timers,
+	// and wake the process as promptly as ever.
+	uplinkTimerSlack = time.Millisecond
 	// drainTime is how long a stopping gateway tries to deliver before it spools the rest.
 	drainTime = 5 * time.Second
 	// maxRetired bounds the retired buses that wait for an uplink process that keeps failing.
@@ -35,6 +39,7 @@ type upstream struct {
 func (g *gateway) startUplink() (started <-chan bool) {
 	spec := g.childSpec(uplinkRole, func() *snapshot { return g.upstream.snapshot })
 	spec.Hang, spec.Shutdown = uplinkHang, 3*drainTime
+	spec.TimerSlack = uplinkTimerSlack
 	loading := spec.Startup
 	// Before its first heartbeat, the process may also wait in vain for the disk a few times.
 	spec.Startup = func() time.Duration { return loading() + 4*diskcall.Timeout }

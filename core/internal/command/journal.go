@@ -12,6 +12,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 	"github.com/fieldbridge/fieldbridge/core/internal/warning"
 )
 
@@ -146,8 +147,8 @@ func (j *journal) flush() bool {
 func (j *journal) run(tried func()) {
 	defer close(j.stopped)
 	defer j.disk.close()
-	ticker := time.NewTicker(checkInterval)
-	defer ticker.Stop()
+	check := time.NewTimer(aligned.Delay(checkInterval))
+	defer check.Stop()
 	loaded := false
 	for last := false; ; {
 		if !loaded { // writing to a file that has not been read would lose its ids
@@ -166,7 +167,8 @@ func (j *journal) run(tried func()) {
 		}
 		select {
 		case <-j.wake:
-		case <-ticker.C:
+		case <-check.C:
+			check.Reset(aligned.Delay(checkInterval))
 		case <-j.stopping:
 			last = true
 		}

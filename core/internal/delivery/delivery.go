@@ -113,6 +113,15 @@ func (d *Delivery) Health() []uplink.Health {
 	return all
 }
 
+// OnlyBatches reports whether every target lets samples wait for a batch so long that a few milliseconds do not matter.
+func (d *Delivery) OnlyBatches() bool {
+	return !slices.ContainsFunc(d.reader.queues, func(q *queue) bool {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		return q.flow.ringDelay() < longestGather
+	})
+}
+
 // Alive reports whether the rings are being read.
 func (d *Delivery) Alive() bool {
 	return core.Now().Sub(core.Instant(d.reader.heartbeat.Load())) < stuckAfter

@@ -11,6 +11,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 	"github.com/fieldbridge/fieldbridge/core/internal/uplink"
 )
 
@@ -58,7 +59,7 @@ type healthLogger struct {
 
 func (l *healthLogger) run(ctx context.Context, q *queue) {
 	for ctx.Err() == nil {
-		sleep(ctx, time.Second)
+		sleep(ctx, aligned.Delay(time.Second))
 		now := core.Now()
 		if ctx.Err() != nil {
 			l.quietUntil = now

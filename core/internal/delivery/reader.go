@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 )
 
@@ -112,7 +113,7 @@ type pace struct {
 
 // maintain lets each queue meet its deadlines, and releases what no queue holds.
 func (r *reader) maintain(now core.Instant) pace {
-	all := pace{gather: r.gatherLimit, maintain: time.Second}
+	all := pace{gather: r.gatherLimit, maintain: aligned.Delay(time.Second)}
 	for _, q := range r.queues {
 		one := q.maintain(now)
 		all = pace{gather: min(all.gather, one.gather), maintain: min(all.maintain, one.maintain)}

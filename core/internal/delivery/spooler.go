@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 	"github.com/fieldbridge/fieldbridge/core/internal/spool"
 )
@@ -92,7 +93,7 @@ func (s *spooler) fetch(ctx context.Context, want span) page {
 
 func (s *spooler) run() {
 	defer close(s.done)
-	tick := time.NewTicker(time.Second)
+	tick := time.NewTimer(aligned.Delay(time.Second))
 	defer tick.Stop()
 	for s.work(s.maintain); ; {
 		select {
@@ -107,6 +108,7 @@ func (s *spooler) run() {
 			s.recordFailure(err)
 		case <-tick.C:
 			s.work(s.maintain)
+			tick.Reset(aligned.Delay(time.Second))
 		case <-s.stop:
 			s.finish()
 			return
@@ -229,7 +231,8 @@ func (s *spooler) maintain() {
 			d.failure = ""
 		}
 	})
-	if now := core.Now(); s.synced == nil && now.Sub(s.lastSync) >= syncEvery-holdingTick {
+	// The next turn comes in a second, which would be too late.
+	if now := core.Now(); s.synced == nil && now.Sub(s.lastSync)+time.Second > syncEvery+holdingTick {
 		s.lastSync = now
 		s.startSync()
 	}

@@ -130,6 +130,13 @@ func (h *Host) SignalSamples() {
 	}
 }
 
+// OnlyBatched reports whether the bus's readings go nowhere but into batches: no follower, computed variable or
+// client is waiting for them. A driver may then read its input a few milliseconds late, to wake less often.
+func (h *Host) OnlyBatched() bool {
+	feedsOthers := h.wiring != nil && (len(h.wiring.Followed) > 0 || len(h.wiring.Logged) > 0)
+	return !feedsOthers && h.region.OnlyBatches.Load()
+}
+
 // NeedsEarlierCycle reports whether a call between two cycles has made work that cannot wait for the planned one.
 func (h *Host) NeedsEarlierCycle() bool {
 	due := min(h.timers.next(), h.followers.due, h.readBacks.due)

@@ -41,6 +41,8 @@ type Header struct {
 	DroppedLogLines atomic.Uint64
 	// PrivilegesLogged is set once the log has said which real-time privileges are missing.
 	PrivilegesLogged atomic.Bool
+	// OnlyBatches is set if the uplink process passes values on only in batches, which take 100 ms or more to fill.
+	OnlyBatches atomic.Bool
 
 	Logins Logins
 

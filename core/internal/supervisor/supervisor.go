@@ -33,6 +33,8 @@ type Spec[T any] struct {
 	// heartbeats or acknowledge a message, to give its next heartbeats, and to stop. Then it is killed.
 	Startup        func() time.Duration
 	Hang, Shutdown time.Duration
+	// TimerSlack, unless it is 0, is how late the kernel may fire the process's timers.
+	TimerSlack time.Duration
 	// Ended runs after each process has been reaped, before the next is started.
 	Ended func(restarting bool)
 }
@@ -181,7 +183,7 @@ func (p *process[T]) run() error {
 	p.sender, p.cmd, p.exited = sender, p.child.spec.Command(), make(chan struct{})
 	p.cmd.Stdin, p.cmd.SysProcAttr = input, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	heartbeats := newHeartbeatWatch(p.child.spec.Heartbeats())
-	err = p.cmd.Start()
+	err = startWithSlack(p.cmd, p.child.spec.TimerSlack)
 	_ = input.Close() // the process has its own copy
 	if err != nil {
 		return err

@@ -16,6 +16,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 	"github.com/fieldbridge/fieldbridge/core/internal/command"
 	"github.com/fieldbridge/fieldbridge/core/internal/sample"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
@@ -119,7 +120,7 @@ func (v *View) Run(ctx context.Context) {
 		if stopping {
 			return
 		}
-		v.Region.EventBell.Wait(ctx, time.Second)
+		v.Region.EventBell.Wait(ctx, aligned.Delay(time.Second))
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 )
 
 // A Confirm waits until the broker has confirmed what was published.
@@ -81,7 +83,7 @@ func (up *Uplink) RepeatStatus(
 	group.Go(func(ctx context.Context) error {
 		for {
 			select {
-			case <-time.After(min(time.Until(due), time.Second)):
+			case <-time.After(min(time.Until(due), aligned.Delay(time.Second))):
 				if time.Now().Before(due) && up.Gateway.CatchingUp() == catchingUp {
 					continue
 				}

@@ -13,6 +13,10 @@ type plainDriver struct {
 	in   *Inbox
 	out  *Outbox
 	rate rateMeter
+	// batcher is nil if the bus is never polled at batchPollInterval.
+	batcher batcher
+	// talkingUntil is a while after the gateway last sent a frame.
+	talkingUntil core.Instant
 	// refusal, unless it is empty, is the reason for rejecting every command.
 	refusal string
 }
@@ -39,7 +43,11 @@ func newPlainDriver(plan *LinePlan, host core.Host, cyclic []*model.Message) *pl
 	out := NewOutbox(in, cyclic)
 	out.paced = true
 	out.ServeProtocols()
-	return &plainDriver{line: NewLine(plan, in, 0), in: in, out: out}
+	d := &plainDriver{line: NewLine(plan, in, 0), in: in, out: out}
+	if plan.options.ReceiveBuffer >= batchPollBuffer {
+		d.batcher, _ = host.(batcher)
+	}
+	return d
 }
 
 // Readable implements core.Driver. It takes one batch of frames.
@@ -93,7 +101,7 @@ func (d *plainDriver) Step(now core.Instant) core.Instant {
 	polled := d.rate.isBusy(now) && !d.out.Pending()
 	d.line.watch(!polled)
 	if polled {
-		next = min(next, now.Add(pollInterval))
+		next = min(next, now.Add(d.pollInterval(now)))
 	}
 	next = min(next, d.in.Step(now), d.out.Expire(now))
 	if due := d.out.Due(); due < dueAfterSending { // a protocol's timeout has given it a frame to send
@@ -117,6 +125,7 @@ func (d *plainDriver) send(now core.Instant) core.Instant {
 		if frame == nil {
 			break
 		}
+		d.talkingUntil = now.Add(talkingTime)
 		if refusal := d.line.Write(frame, now, d.out.pending.deadline); refusal != "" {
 			d.out.Refuse(now, refusal)
 		} else if !d.line.Confirms() {
@@ -135,7 +144,23 @@ const (
 	pollInterval = time.Millisecond
 	busyWindow   = 8 * time.Millisecond
 	busyFrames   = 16
+
+	// batchPollInterval applies while nobody waits for the frames. A full bus brings under 200 in that time,
+	// which a receive buffer of batchPollBuffer holds with room to spare.
+	batchPollInterval, batchPollBuffer = 8 * time.Millisecond, 512 << 10
+	// talkingTime is how long after one of the gateway's frames an answer may be awaited.
+	talkingTime = time.Second
 )
+
+// A batcher is a host that knows whether the bus's readings go nowhere but into batches.
+type batcher interface{ OnlyBatched() bool }
+
+func (d *plainDriver) pollInterval(now core.Instant) time.Duration {
+	if d.batcher != nil && now >= d.talkingUntil && d.batcher.OnlyBatched() {
+		return batchPollInterval
+	}
+	return pollInterval
+}
 
 // A rateMeter tells whether the bus had at least busyFrames in the last busyWindow.
 type rateMeter struct {

@@ -134,6 +134,36 @@ func TestABusyBusIsReadInBatches(t *testing.T) {
 	}
 }
 
+type fixedBatcher bool
+
+func (b fixedBatcher) OnlyBatched() bool { return bool(b) }
+
+func TestABusyBusIsPolledLessOftenOnlyWhileNobodyWaitsForIt(t *testing.T) {
+	l, peer := newLiveWithPeer(t,
+		"devices: [{name: d, variables: [{name: v, id: 1, type: uint8}, {name: w, id: 2, type: uint8, writable: true}]}]")
+	d, now := l.Driver.(*plainDriver), core.Now()
+	want := func(when string, interval time.Duration) {
+		t.Helper()
+		for range 200 {
+			peer.Write(cantest.Packet("001#07"))
+			now = now.Add(125 * time.Microsecond)
+			l.Cycle(d, now)
+		}
+		if got := d.Step(now).Sub(now); got != interval {
+			t.Errorf("%s, the next look is in %v, want %v", when, got, interval)
+		}
+	}
+	d.batcher = fixedBatcher(false)
+	want("with an uplink that does not batch", pollInterval)
+	d.batcher = fixedBatcher(true)
+	want("with only batches", batchPollInterval)
+	w := l.Variable("d/w")
+	d.Submit(now, &core.Command{Op: core.Set, Device: w.Device, Variable: w, Value: core.UintValue(1), Expires: core.Never})
+	want("after a write", pollInterval)
+	now = now.Add(talkingTime)
+	want("long after the write", batchPollInterval)
+}
+
 // BenchmarkReceive is the bus thread's cost for a frame of 8 signals, and the sender's.
 func BenchmarkReceive(b *testing.B) {
 	devices := "devices:\n- name: d\n  variables:\n"
