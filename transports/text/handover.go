@@ -37,7 +37,8 @@ func (d *device) openingSum() uint32 {
 		return 0
 	}
 	sum := crc32.NewIEEE()
-	fmt.Fprintln(sum, d.Port, d.Address, d.UDP, d.Baud, d.terminator, d.Checksum, d.Echo == nil, d.Echo != nil && *d.Echo)
+	fmt.Fprintln(sum, d.Port, d.Address, d.UDP, d.Baud, string(d.terminator), d.Checksum)
+	fmt.Fprintln(sum, d.Echo == nil, d.Echo != nil && *d.Echo)
 	fmt.Fprintln(sum, d.setup, d.polls[0].sum(), d.ErrorPattern, d.IgnorePattern, expressions(d.unasked.patterns))
 	for _, p := range d.polls[0].patterns {
 		fmt.Fprintln(sum, p.spelling)

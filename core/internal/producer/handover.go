@@ -16,8 +16,12 @@ type Drainer interface {
 	Drain() (done bool)
 }
 
-// DrainTimeout is how long a bus that is to stop waits for its open transactions, and DrainInterval how often it asks.
-const DrainTimeout, DrainInterval = 200 * time.Millisecond, 2 * time.Millisecond
+const (
+	// DrainTimeout is how long a bus that is to stop waits for its open transactions.
+	DrainTimeout = 200 * time.Millisecond
+	// DrainInterval is the longest time between two calls of Drain.
+	DrainInterval = 2 * time.Millisecond
+)
 
 // LastWritten implements core.Handover.
 func (h *Host) LastWritten(v *core.Variable) (raw core.Value, ok bool) {
