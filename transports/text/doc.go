@@ -29,6 +29,21 @@
 //     timeout, and at most late_limit. While a request or a setup line is unanswered, it must be quiet for late_limit.
 //   - A tty is locked, and is opened anew if another program changes its settings.
 //
+// # Reloads
+//
+// A bus that is to stop waits up to 0.2 s for its open requests. Its successor sends the setup lines and the
+// first request, and polls as soon as it has had as many answers as those lines brought the last time.
+// It waits for quiet instead, as at a start, in these cases:
+//
+//   - The reload changed the port, the framing, a setup line, the first request or its patterns,
+//     error_pattern, ignore_pattern or an unasked pattern.
+//   - The old bus was resynchronizing, or the device has never answered the first request of a connection.
+//   - The device also sends unasked, ignored or stray lines, and the first request's pattern does not
+//     begin with fixed text. The end of such a line could then pass for the answer.
+//   - A write or a call is still open, or a request that the new configuration lacks.
+//   - The answer to an open request is lost, and the patterns do not begin with fixed text that tells it from
+//     the first request's answer. That answer may then still be to come, so the wait is a whole late_limit.
+//
 // # The simulator
 //
 // The simulator makes each line from the patterns that read it, and tries several ways to write a value.
