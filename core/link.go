@@ -123,7 +123,8 @@ func (c *Config) linkDevice(d *Device, problems *Problems) {
 }
 
 func (d *Device) check(problems *Problems) {
-	names := nameSet{} // variables and methods share the result topics, and so their names must differ
+	// Variables and methods share the result topics, and so their names must differ.
+	names := make(nameSet, len(d.AllVariables)+len(d.AllMethods))
 	for _, v := range d.AllVariables {
 		names.claim("variable", v.Name, v.At, problems)
 		v.check(problems)
@@ -135,6 +136,8 @@ func (d *Device) check(problems *Problems) {
 		}
 	}
 }
+
+var unitTooLong = "unit has at most " + strconv.Itoa(MaxName) + " bytes"
 
 func (v *Variable) check(problems *Problems) {
 	if v.Type == 0 {
@@ -162,7 +165,7 @@ func (v *Variable) check(problems *Problems) {
 		{v.WriteRepeat != 0 && v.Follows == "", "write_repeat", "write_repeat applies only with follows"},
 		{v.WriteRepeat != 0 && v.WriteRepeat < v.WriteInterval, "write_repeat",
 			"write_repeat is shorter than write_interval"},
-		{len(v.Unit) > MaxName, "unit", "unit has at most " + strconv.Itoa(MaxName) + " bytes"},
+		{len(v.Unit) > MaxName, "unit", unitTooLong},
 		{v.Range == nil && !finite(v.Scale+v.Offset), "scale", "scale and offset must be finite"},
 	} {
 		if rule.broken {

@@ -35,7 +35,6 @@ func (c *child) serveUplinks(a *assignment) error {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
-	footprint.FreeHeap()
 	reloaded := make(chan struct{}, 1)
 	go footprint.Keep(ctx, reloaded)
 

@@ -54,7 +54,8 @@ var (
 	durationType = reflect.TypeFor[time.Duration]()
 	textType     = reflect.TypeFor[encoding.TextUnmarshaler]()
 
-	groups sync.Map // reflect.Type to *group
+	groups      sync.Map // reflect.Type to *group
+	textReaders sync.Map // reflect.Type to bool
 )
 
 func groupOf(t reflect.Type) *group {
@@ -193,7 +194,15 @@ func hasLength(t reflect.Type) bool {
 }
 
 func readsText(t reflect.Type) bool {
-	return t.PkgPath() != "" && reflect.PointerTo(t).Implements(textType)
+	if t.PkgPath() == "" {
+		return false
+	}
+	reads, known := textReaders.Load(t) // Implements is too slow to be asked for each value
+	if !known {
+		reads = reflect.PointerTo(t).Implements(textType)
+		textReaders.Store(t, reads)
+	}
+	return reads.(bool)
 }
 
 func isGroup(t reflect.Type) bool { return t.Kind() == reflect.Struct && len(groupOf(t).fields) > 0 }

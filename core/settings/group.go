@@ -9,6 +9,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/parsecache"
 )
 
 // An entry is a key of a group with its value.
@@ -34,7 +35,9 @@ func (d *decoder) entries(node *yaml.Node, list []entry) []entry {
 		case key.Tag != "!!merge":
 			list = append(list, entry{name: strings.ToLower(strings.TrimSpace(key.Value)), key: key, value: value})
 		case value.Kind == yaml.SequenceNode:
-			merges = append(merges, value.Content...)
+			for _, item := range value.Content {
+				merges = append(merges, new(parsecache.Unpacker).Item(item))
+			}
 		default:
 			merges = append(merges, value)
 		}

@@ -19,7 +19,6 @@ var errOverflow = errors.New("overflow")
 var (
 	decimalComma = lazy.Regexp(`^[-+]?[\d.]*\d,\d`)
 	hexDigits    = lazy.Regexp(`^[[:xdigit:]]{1,16}$`)
-	plainDecimal = lazy.Regexp(`^[1-9]\d*$`)
 
 	// Manuals write hex as 181h or $181. Only a setting tagged hex takes those, since 24h can be a time.
 	markedHex = lazy.Regexp(`^ *(?:([[:xdigit:]]+) ?[hH]|\$([[:xdigit:]]+)) *$`)
@@ -42,6 +41,11 @@ func plainASCII(text string) string {
 			return r
 		}
 	}, text)
+}
+
+// isPlainDecimal reports whether text is only digits, without a leading zero.
+func isPlainDecimal(text string) bool {
+	return text != "" && text[0] != '0' && !strings.ContainsFunc(text, func(r rune) bool { return r < '0' || r > '9' })
 }
 
 func parseInteger(text string, v reflect.Value) error {
@@ -104,7 +108,7 @@ func withoutRateUnit(text string) string {
 // be a valid value of the field. A plain decimal number, such as 181, is never taken for hex.
 func (f *field) asBareHex(text string, t reflect.Type) (value reflect.Value, ok bool) {
 	text = strings.TrimSpace(text)
-	if !f.hex || !hexDigits().MatchString(text) || plainDecimal().MatchString(text) {
+	if !f.hex || isPlainDecimal(text) || !hexDigits().MatchString(text) {
 		return value, false
 	}
 	value = reflect.New(t).Elem()

@@ -110,7 +110,7 @@ func (f *field) doubt(text string, v reflect.Value) string {
 			v.Interface(), hex.Interface())
 	}
 	switch {
-	case f.key == "byte" && byteDotBit().MatchString(text):
+	case f.key == "byte" && strings.Contains(text, ".") && byteDotBit().MatchString(text):
 		return fmt.Sprintf("is read as the whole of byte %d; for its bit 0, add bit: 0", v.Interface())
 	case (f.path || f.endpoint) && windowsName().MatchString(text):
 		return "is a name from Windows; here a serial port is like /dev/ttyUSB0, and a file like /etc/fieldbridge/a.dbc"

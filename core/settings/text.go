@@ -190,7 +190,7 @@ func (d *decoder) set(text string, v reflect.Value, f *field) error {
 		}
 		text = keyword
 	}
-	if f.hex {
+	if f.hex && !isPlainDecimal(text) {
 		text = markedHex().ReplaceAllString(text, "0x$1$2")
 	}
 	if f.rate {

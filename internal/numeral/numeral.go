@@ -22,6 +22,9 @@ func Whole(text string) (*big.Int, bool) {
 	if len(text) > longest {
 		return nil, false
 	}
+	if small, err := strconv.ParseInt(text, 10, 64); err == nil { // the common case, for a tenth of the work
+		return big.NewInt(small), true
+	}
 	if number, ok := new(big.Int).SetString(strings.ReplaceAll(text, "_", ""), 10); ok {
 		return number, true
 	}

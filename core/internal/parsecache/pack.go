@@ -2,12 +2,22 @@ package parsecache
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"go.yaml.in/yaml/v3"
 )
 
 // A packed tree is the number of its nodes, and then each node before its children. It passes only
-// between processes of one binary, so it has no version, and unpack trusts it.
+// between processes of one binary, so it has no version, and an Unpacker trusts it.
+//
+// The nodes of a large file take 25 times its size. So each small group in a list, such as a variable,
+// is packed as a tree of its own. That tree is the Value of one node of packedKind.
+
+// packedKind is none of package yaml's kinds.
+const packedKind yaml.Kind = 1 << 16
+
+// maxInnerNodes bounds the groups that are packed on their own.
+const maxInnerNodes = 64
 
 type packer struct {
 	packed []byte
@@ -15,12 +25,22 @@ type packer struct {
 	line   int
 	// anchors has the number of each node that an alias can name. An anchor comes before its aliases.
 	anchors map[*yaml.Node]int
+	// inner packs the small groups. It is nil in the packer that does so.
+	inner *packer
 }
 
-func pack(root *yaml.Node) []byte {
-	p := packer{anchors: map[*yaml.Node]int{}}
+// pack packs a tree that was parsed from textSize bytes.
+func pack(root *yaml.Node, textSize int) []byte {
+	p := packer{packed: make([]byte, 0, 3*textSize), anchors: map[*yaml.Node]int{}, inner: new(packer)}
+	return p.pack(root)
+}
+
+// pack returns a packed tree, which is valid until the next call.
+func (p *packer) pack(root *yaml.Node) []byte {
+	p.packed, p.nodes, p.line = append(p.packed[:0], 0, 0, 0, 0), 0, 0
 	p.add(root)
-	return append(binary.AppendVarint(nil, int64(p.nodes)), p.packed...)
+	binary.LittleEndian.PutUint32(p.packed, uint32(p.nodes))
+	return p.packed
 }
 
 func (p *packer) add(node *yaml.Node) {
@@ -40,36 +60,58 @@ func (p *packer) add(node *yaml.Node) {
 		p.packed = binary.AppendVarint(p.packed, int64(p.anchors[node.Alias]))
 	}
 	for _, child := range node.Content {
-		p.add(child)
+		if p.inner != nil && node.Kind == yaml.SequenceNode && isSmallGroup(child) {
+			p.add(&yaml.Node{Kind: packedKind, Line: p.line, Value: string(p.inner.pack(child))})
+		} else {
+			p.add(child)
+		}
 	}
 }
 
-// An unpacker makes a tree from three large allocations, which leave no holes in the heap when they are freed.
-type unpacker struct {
-	packed []byte
-	texts  string // the same bytes
-	at     int
-	line   int
-	nodes  []yaml.Node
-	// children is the room that is left for the nodes' Content.
+// isSmallGroup reports whether a node is a group that has few nodes, and no anchor or alias.
+func isSmallGroup(group *yaml.Node) bool {
+	nodes := 0
+	var unsuitable func(*yaml.Node) bool
+	unsuitable = func(node *yaml.Node) bool {
+		nodes++
+		return nodes > maxInnerNodes || node.Anchor != "" || node.Kind == yaml.AliasNode ||
+			slices.ContainsFunc(node.Content, unsuitable)
+	}
+	return group.Kind == yaml.MappingNode && !unsuitable(group)
+}
+
+// An Unpacker unpacks one tree at a time, into memory that it uses again for the next.
+type Unpacker struct {
+	rest     string
+	line     int
+	nodes    []yaml.Node
 	children []*yaml.Node
 }
 
-func unpack(packed []byte) *yaml.Node {
-	u := unpacker{packed: packed, texts: string(packed)}
-	count := u.number()
-	u.nodes, u.children = make([]yaml.Node, 0, count), make([]*yaml.Node, count)
+// Item returns an item of a list in a tree from Parse. The node and its children are valid until the next call
+// that unpacks, which no list below this item needs.
+func (u *Unpacker) Item(item *yaml.Node) *yaml.Node {
+	if item.Kind != packedKind {
+		return item
+	}
+	return u.unpack(item.Value)
+}
+
+func (u *Unpacker) unpack(packed string) *yaml.Node {
+	count := int(binary.LittleEndian.Uint32([]byte(packed[:4])))
+	u.rest, u.line = packed[4:], 0
+	u.nodes, u.children = slices.Grow(u.nodes[:0], count), slices.Grow(u.children[:0], count)
 	return u.node()
 }
 
-func (u *unpacker) node() *yaml.Node {
-	u.nodes = u.nodes[:len(u.nodes)+1]
+func (u *Unpacker) node() *yaml.Node {
+	u.nodes = append(u.nodes, yaml.Node{Kind: yaml.Kind(u.number()), Style: yaml.Style(u.number())})
 	node := &u.nodes[len(u.nodes)-1]
-	node.Kind, node.Style = yaml.Kind(u.number()), yaml.Style(u.number())
 	u.line += u.number()
 	node.Line, node.Column = u.line, u.number()
-	if count := u.number(); count > 0 {
-		node.Content, u.children = u.children[:count:count], u.children[count:]
+	if first, count := len(u.children), u.number(); count > 0 {
+		u.children = u.children[:first+count]
+		node.Content = slices.Clip(u.children[first:])
 	}
 	node.Tag, node.Value, node.Anchor, node.LineComment = u.text(), u.text(), u.text(), u.text()
 	if node.Kind == yaml.AliasNode {
@@ -81,17 +123,15 @@ func (u *unpacker) node() *yaml.Node {
 	return node
 }
 
-func (u *unpacker) number() int {
-	number, size := binary.Varint(u.packed[u.at:])
-	u.at += size
+func (u *Unpacker) number() int {
+	number, size := binary.Varint([]byte(u.rest[:min(len(u.rest), binary.MaxVarintLen32)]))
+	u.rest = u.rest[size:]
 	return int(number)
 }
 
-func (u *unpacker) text() string {
-	length := u.number()
-	if length == 0 {
-		return "" // an empty slice of texts would keep all of it in memory
+func (u *Unpacker) text() (text string) {
+	if length := u.number(); length > 0 { // even an empty slice of rest would keep all of it in memory
+		text, u.rest = u.rest[:length], u.rest[length:]
 	}
-	u.at += length
-	return u.texts[u.at-length : u.at]
+	return text
 }

@@ -14,7 +14,7 @@ import (
 )
 
 // A Cache holds packed trees, by the digest of the text that they were parsed from.
-type Cache map[[sha256.Size]byte][]byte
+type Cache map[[sha256.Size]byte]string
 
 var (
 	// loading lets one Cache be in use at a time.
@@ -40,20 +40,21 @@ func setInUse(c Cache) {
 }
 
 // Parse returns the tree of text from the Cache that is in use, or else from parse, which returns nil for a mistake.
-// A tree from the Cache has no comments but those at the ends of lines.
+// Each item of its lists must be read through [Unpacker.Item]. It may lack the comments on lines of their own.
 func Parse(text []byte, parse func() *yaml.Node) *yaml.Node {
-	digest := sha256.Sum256(text)
 	mutex.Lock()
-	packed := inUse[digest]
-	mutex.Unlock()
-	if packed != nil {
-		return unpack(packed)
+	if inUse == nil {
+		mutex.Unlock()
+		return parse()
 	}
-	root := parse()
-	mutex.Lock()
 	defer mutex.Unlock()
-	if root != nil && inUse != nil {
-		inUse[digest] = pack(root)
+	digest := sha256.Sum256(text)
+	if inUse[digest] == "" {
+		root := parse()
+		if root == nil {
+			return nil
+		}
+		inUse[digest] = string(pack(root, len(text)))
 	}
-	return root
+	return new(Unpacker).unpack(inUse[digest]) // the supervisor too, so that it checks what its children will read
 }

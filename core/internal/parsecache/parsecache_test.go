@@ -16,7 +16,19 @@ buses:
       lines
     tagged: !mine 'é'
   - [*quick, {? a : b}]
+  - {name: x, list: [{inner: 1}]} # a remark
 `
+
+func unpackItems(node *yaml.Node) (count int) {
+	for i, child := range node.Content {
+		node.Content[i] = new(Unpacker).Item(child)
+		if node.Content[i] != child {
+			count++
+		}
+		count += unpackItems(node.Content[i])
+	}
+	return count
+}
 
 func TestATextIsParsedOnceForEachCache(t *testing.T) {
 	parses := 0
@@ -31,10 +43,14 @@ func TestATextIsParsedOnceForEachCache(t *testing.T) {
 		})
 	}
 	cache := Cache{}
-	var parsed, cached *yaml.Node
-	cache.Use(func() { parsed = load(everyKindOfNode) })
+	var cached *yaml.Node
+	parsed := load(everyKindOfNode)
+	cache.Use(func() { load(everyKindOfNode) })
 	cache.Use(func() { cached = load(everyKindOfNode) })
-	if parses != 1 || !reflect.DeepEqual(parsed, cached) {
+	if packed := unpackItems(cached); packed != 2 {
+		t.Errorf("%d groups were packed on their own, want 2", packed)
+	}
+	if parses != 2 || !reflect.DeepEqual(parsed, cached) {
 		t.Errorf("after %d parses, the tree from the cache is\n%+v\nand not\n%+v", parses, cached, parsed)
 	}
 
@@ -46,7 +62,7 @@ func TestATextIsParsedOnceForEachCache(t *testing.T) {
 		load("a: [") // a mistake must be reported each time
 	})
 	load(everyKindOfNode)
-	if parses != 5 {
-		t.Errorf("%d parses, want 5", parses)
+	if parses != 6 {
+		t.Errorf("%d parses, want 6", parses)
 	}
 }

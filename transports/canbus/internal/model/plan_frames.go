@@ -77,6 +77,9 @@ func (d *Device) messageByHand(id canframe.ID, at core.Origin) *Message {
 }
 
 func (m *Message) addSignal(s cansignal.Signal, v *core.Variable) {
+	if len(m.Signals) == 0 {
+		m.Signals = make([]cansignal.Signal, 0, 8) // a signal is large, and growing the list would copy it often
+	}
 	m.Signals = append(m.Signals, s)
 	m.Variables = append(m.Variables, v)
 	m.initial = append(m.initial, core.Value{})
