@@ -56,11 +56,13 @@ func (r *run) usages(length time.Duration, programs ...program) []usage {
 	}
 	began := time.Now()
 	addCounts(-1)
-	for reading := range time.Duration(readings) {
+	next := began
+	for range readings {
 		for i, p := range programs {
 			r.readMemory(p, &used[i])
 		}
-		r.sleep(time.Until(began.Add(length * (reading + 1) / readings)))
+		next = next.Add(length / readings)
+		r.sleep(time.Until(next))
 	}
 	elapsed := time.Since(began).Seconds()
 	addCounts(1)
