@@ -300,8 +300,12 @@ func TestMQTT5CommandProperties(t *testing.T) {
 	var results []*packets.Publish
 	testenv.Eventually(t, "the results", func() bool {
 		results = broker.messages(func(p *packets.Publish) bool { return bytes.HasPrefix(p.Payload, []byte(`{"status"`)) })
-		return len(results) == 5
+		return len(results) == 6
 	})
+	if size := len(f.Requests()[0].Payload); size <= uplink.MaxRequest {
+		t.Errorf("the command with too many properties has %d bytes, which the gateway would not reject", size)
+	}
+	results = results[1:]
 	st.WantText(t, results[0].Payload, "rejected", "expired")
 	st.WantText(t, results[1].Payload, "rejected", "correlation data")
 	for i, topic := range []string{"hmi/7", st.Prefix + "result/room/valve"} {
