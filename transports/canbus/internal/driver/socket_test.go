@@ -158,7 +158,8 @@ func TestABusyBusIsPolledLessOftenOnlyWhileNobodyWaitsForIt(t *testing.T) {
 	d.batcher = fixedBatcher(true)
 	want("with only batches", batchPollInterval)
 	w := l.Variable("d/w")
-	d.Submit(now, &core.Command{Op: core.Set, Device: w.Device, Variable: w, Value: core.UintValue(1), Expires: core.Never})
+	write := core.Command{Op: core.Set, Device: w.Device, Variable: w, Value: core.UintValue(1), Expires: core.Never}
+	d.Submit(now, &write)
 	want("after a write", pollInterval)
 	now = now.Add(talkingTime)
 	want("long after the write", batchPollInterval)
