@@ -45,7 +45,9 @@ func TestHeadroomFollowsTheGarbage(t *testing.T) {
 			t.Errorf("%d bytes a second give %d%%, want %d%%", garbage, got, want)
 		}
 	}
-	if got := headroom(0, 1<<20); got != 100 {
-		t.Errorf("a small heap gets %d%%", got)
+	for garbage, want := range map[uint64]int{0: 30, 100 << 10: 40, 1 << 20: 100} {
+		if got := headroom(garbage, 1<<20); got != want {
+			t.Errorf("%d bytes a second give a small heap %d%%, want %d%%", garbage, got, want)
+		}
 	}
 }

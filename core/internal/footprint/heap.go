@@ -71,8 +71,9 @@ func pace(ctx context.Context) {
 // headroom returns a percentage of the live heap. It goes in steps, since each change stops the world.
 func headroom(garbageEachSecond, live uint64) int {
 	const step, most = 5, 100
-	if live < 6<<20 {
-		return most // there is little to save
+	bytes := garbageEachSecond / 2
+	if live < 6<<20 { // there is less to save, which is worth a collection only every few seconds
+		bytes = max(4*garbageEachSecond, 256<<10)
 	}
-	return int(min((garbageEachSecond/2*100/live/step+1)*step, most))
+	return int(min((bytes*100/max(live, 1)/step+1)*step, most))
 }
