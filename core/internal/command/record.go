@@ -71,6 +71,8 @@ func stampAt(wall time.Time, uptime core.Instant) stamp {
 
 // age returns how old the stamp is at the moment now. When in doubt it errs on the
 // young side, since an id that is forgotten too soon lets a command run twice.
+// Only the time across a reboot comes from the wall clock. So a clock that jumps forward
+// can end an id early, but only if a reboot follows.
 func (s stamp) age(now stamp) time.Duration {
 	if s.KernelBoot != "" && s.KernelBoot == now.KernelBoot {
 		return now.Uptime.Sub(s.Uptime)
