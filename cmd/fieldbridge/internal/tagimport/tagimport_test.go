@@ -89,7 +89,7 @@ func TestWhatIsOpenIsAskedFor(t *testing.T) {
 func TestCorpus(t *testing.T) {
 	folder := os.Getenv("FIELDBRIDGE_CORPUS")
 	if folder == "" {
-		t.Skip("FIELDBRIDGE_CORPUS names no folder; see docs/connect/tag-lists.md")
+		t.Skip("FIELDBRIDGE_CORPUS names no folder with public lists in tag-lists")
 	}
 	options := Options{Base: "0", Table: "holding", ByteOrder: "ABCD", Factors: "divide", Period: time.Minute}
 	for name, want := range map[string]string{

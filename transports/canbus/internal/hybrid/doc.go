@@ -122,4 +122,16 @@
 //
 // ".ci/kernel-tests -run Scheduled" runs three nodes on vcan under QEMU. Their clocks are simulated
 // or shared, so those tests say nothing about drift.
+//
+// The manual's figures for omissions come from a 2-core Xeon virtual machine with a stock Linux 6.18, whose cores
+// were saturated by ordinary processes. "fieldbridge run" and "chrt -f 70 fieldbridge sim" shared a unix:// socket
+// for two minutes, with three nodes and three hard frames in each slot:
+//
+//	slot   precision  wake_margin  hard frames omitted
+//	2 ms   100 µs     500 µs       0.24%
+//	10 ms  500 µs     2 ms         0.10%
+//	50 ms  2 ms       15 ms        none of 6,894
+//
+// Without real-time priority the gateway woke up to 445 ms late, and 500 ms slots lost 2 to 3% of the hard frames.
+// That is why the manual advises slots of 1 s for such a host.
 package hybrid
