@@ -46,7 +46,7 @@ func (v *Variable) listsAsInvalid(raw Value) bool {
 	if raw.Kind == KindString {
 		return slices.ContainsFunc(v.Invalid, func(text Literal) bool { return string(text) == string(raw.Data) })
 	}
-	return slices.Contains(v.invalidBits, raw.Bits)
+	return v.invalidBits != nil && slices.Contains(*v.invalidBits, raw.Bits)
 }
 
 // validMistake says what is wrong with the valid setting, or returns "".
@@ -80,12 +80,13 @@ func (v *Variable) linkInvalid(problems *Problems) {
 		problems.Errorf(at, "%s: invalid applies only to numbers and strings", v.Path)
 		return
 	}
+	v.invalidBits = new([]uint64)
 	for _, literal := range v.Invalid {
 		bits, err := v.parseInvalid(strings.TrimSpace(string(literal)))
 		if err != nil {
 			problems.Errorf(at, "%s: invalid: %q %v", v.Path, userfile.Excerpt(string(literal)), err)
 		}
-		v.invalidBits = append(v.invalidBits, bits...)
+		*v.invalidBits = append(*v.invalidBits, bits...)
 	}
 }
 

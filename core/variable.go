@@ -33,21 +33,22 @@ type Variable struct {
 	StaleAfter time.Duration `key:"stale_after" min:"1ms" max:"168h" help:"The age at which the value turns stale. Default three periods."`
 	Publishing
 
-	Writable bool     `key:"writable" help:"Whether commands or follows may write the variable."`
-	Min      *float64 `key:"min" help:"The least value that may be written."`
-	Max      *float64 `key:"max" help:"The greatest value that may be written."`
-	Follows  string   `key:"follows" help:"The <device>/<variable> whose good values are written to this one."`
-	Fallback *Literal `key:"fallback" help:"What is written when the followed variable stops being good."`
+	Writable bool `key:"writable" help:"Whether commands or follows may write the variable."`
+	// The transport sets WriteOnly if the device never reports the variable, which then has no samples.
+	WriteOnly bool
+	Min       *float64 `key:"min" help:"The least value that may be written."`
+	Max       *float64 `key:"max" help:"The greatest value that may be written."`
+	Follows   string   `key:"follows" help:"The <device>/<variable> whose good values are written to this one."`
+	Fallback  *Literal `key:"fallback" help:"What is written when the followed variable stops being good."`
 	// These two protect a device's EEPROM from a follower, and feed a device's watchdog.
 	WriteInterval time.Duration `key:"write_interval" min:"0s" max:"24h" help:"The least time between a follower's writes. The fallback does not wait."`
 	WriteRepeat   time.Duration `key:"write_repeat" min:"10ms" max:"24h" help:"A follower writes its value again after this long, while the followed variable is good."`
 
 	// The transport sets these where they apply.
 
-	Bits      int              // the width of an integer that is narrower than its Type
-	Texts     map[int64]string // names of raw values, published as "text"
-	WriteOnly bool             // the device never reports it, so it has no samples
-	Codec     Codec            `json:"-"` // needed for type Any
+	Bits  int              // the width of an integer that is narrower than its Type
+	Texts map[int64]string // names of raw values, published as "text"
+	Codec Codec            `json:"-"` // needed for type Any
 	// Wire has the Type and Bits of the number on the wire, if the driver scales that itself before Put.
 	// Invalid then applies to that number, which the driver passes to Wire.CheckReading.
 	Wire *Variable `json:"-"`
@@ -59,7 +60,7 @@ type Variable struct {
 	Device *Device   `json:"-"`
 	Source *Variable `json:"-"` // the variable that Follows names; its device may be disabled
 
-	invalidBits []uint64 // the numbers in Invalid, as Value.Bits
+	invalidBits *[]uint64 // the numbers in Invalid, as Value.Bits; a pointer is the smaller, and most are nil
 }
 
 // A Range scales by two points: Raw[0] is published as Value[0], and Raw[1] as Value[1].
