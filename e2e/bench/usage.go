@@ -15,9 +15,11 @@ import (
 
 // A usage is what one process takes, or several together.
 type usage struct {
-	cpu     float64 // in percent of one core
-	memory  float64 // the highest PSS, in MB
-	wakeUps float64 // a second
+	// programPages is the part of memory that is mapped from the program's file, in MB.
+	programPages float64
+	cpu          float64 // in percent of one core
+	memory       float64 // the highest PSS, in MB
+	wakeUps      float64 // a second
 
 	byRole map[string]*usage
 }
@@ -89,13 +91,17 @@ func (u *usage) role(name string) *usage {
 
 // readMemory raises u's memory figures to the program's present ones.
 func (r *run) readMemory(p program, u *usage) {
-	var total float64
+	var total, files float64
 	for pid, role := range p {
-		megabytes := r.procNumber(fmt.Sprintf("/proc/%d/smaps_rollup", pid), "Pss") / 1024
+		rollup := fmt.Sprintf("/proc/%d/smaps_rollup", pid)
+		megabytes := r.procNumber(rollup, "Pss") / 1024
+		files += r.procNumber(rollup, "Pss_File") / 1024
 		u.role(role).memory = max(u.role(role).memory, megabytes)
 		total += megabytes
 	}
-	u.memory = max(u.memory, total)
+	if total > u.memory {
+		u.memory, u.programPages = total, files
+	}
 }
 
 func (r *run) cpuTime(pid int) time.Duration {
@@ -116,6 +122,7 @@ func (r *run) sleeps(pid int) (sleeps float64) {
 
 // recordProcesses records what each of the gateway's processes takes.
 func (r *run) recordProcesses(u usage) {
+	r.record("PSS that is pages of the program's file", u.programPages, " MB")
 	for _, role := range slices.Sorted(maps.Keys(u.byRole)) {
 		r.record(role+" process: PSS", u.byRole[role].memory, " MB")
 		r.record(role+" process: CPU", u.byRole[role].cpu, "%")

@@ -22,6 +22,9 @@ type Message[T any] struct {
 // maxDescriptors is how many descriptors go with one write; the kernel's limit is 253.
 const maxDescriptors = 200
 
+// Each end of a gob stream keeps a buffer of the largest message that it has had. The first message
+// is by far the largest, so it has a stream of its own, and all later messages share a second one.
+
 // A sender is the supervisor's end of the socket.
 type sender[T any] struct {
 	conn    *net.UnixConn
@@ -43,7 +46,6 @@ func newSender[T any]() (*sender[T], *os.File, error) {
 	}
 	s := new(sender[T])
 	s.conn, _ = conn.(*net.UnixConn)
-	s.encoder = gob.NewEncoder(&s.encoded)
 	return s, child, nil
 }
 
@@ -55,7 +57,11 @@ func (s *sender[T]) send(m Message[T]) error {
 		}
 		s.encoded = bytes.Buffer{}
 	}()
-	if err := s.encoder.Encode(m.Body); err != nil {
+	encoder := s.encoder
+	if encoder == nil {
+		encoder, s.encoder = gob.NewEncoder(&s.encoded), gob.NewEncoder(&s.encoded)
+	}
+	if err := encoder.Encode(m.Body); err != nil {
 		return err
 	}
 	// Descriptors can travel only with data, so each group goes with one byte of the body.
@@ -80,9 +86,7 @@ type Inbox[T any] struct {
 
 // NewInbox returns the Inbox of a child process.
 func NewInbox[T any]() *Inbox[T] {
-	in := &Inbox[T]{socket: socketReader{control: make([]byte, unix.CmsgSpace(4*maxDescriptors))}}
-	in.decoder = gob.NewDecoder(&in.socket)
-	return in
+	return &Inbox[T]{socket: socketReader{control: make([]byte, unix.CmsgSpace(4*maxDescriptors))}}
 }
 
 // Receive waits for the next Message. Any error means that the child is to stop.
@@ -94,8 +98,12 @@ func (in *Inbox[T]) Receive() (Message[T], error) {
 			break
 		}
 	}
+	decoder := in.decoder
+	if decoder == nil {
+		decoder, in.decoder = gob.NewDecoder(&in.socket), gob.NewDecoder(&in.socket)
+	}
 	var m Message[T]
-	err := in.decoder.Decode(&m.Body)
+	err := decoder.Decode(&m.Body)
 	m.Descriptors, in.socket.descriptors = in.socket.descriptors, nil
 	return m, err
 }
