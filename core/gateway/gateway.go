@@ -19,6 +19,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 	"github.com/fieldbridge/fieldbridge/core/internal/footprint"
 	"github.com/fieldbridge/fieldbridge/core/internal/shm"
 	"github.com/fieldbridge/fieldbridge/core/internal/supervisor"
@@ -113,7 +114,7 @@ func (g *gateway) serve(ctx context.Context) {
 		case reply := <-requests:
 			reply <- g.reload(ctx)
 			interval = quickly
-		case <-time.After(interval):
+		case <-time.After(aligned.Delay(interval)):
 			g.releaseDrainedBuses()
 			switch {
 			case !g.working():

@@ -11,6 +11,7 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
 
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 )
 
@@ -103,11 +104,9 @@ func (f lockedFolder) unlockUnless(kept lockedFolder) {
 
 // watch makes and locks the state folder again whenever it has been deleted or replaced, until ctx ends.
 func (l *stateLock) watch(ctx context.Context) {
-	ticker := time.NewTicker(lockCheckInterval)
-	defer ticker.Stop()
 	for inUse := false; ; {
 		select {
-		case <-ticker.C:
+		case <-time.After(aligned.Delay(lockCheckInterval)):
 		case <-ctx.Done():
 			return
 		}

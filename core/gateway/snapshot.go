@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/core/internal/parsecache"
 	"github.com/fieldbridge/fieldbridge/internal/diskcall"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
@@ -27,19 +26,12 @@ type snapshot struct {
 type fileSet struct {
 	Path  string
 	Files map[string][]byte
-	Trees parsecache.Cache
-}
-
-// load calls the Loader, which need not parse again what it has parsed for this set before.
-func (s *fileSet) load(load Loader, readFile func(string) ([]byte, error)) (config *core.Config, err error) {
-	s.Trees.Use(func() { config, err = load(s.Path, readFile) })
-	return config, err
 }
 
 // takeSnapshot loads a configuration, and keeps every file that it gets from readFile.
 func takeSnapshot(path string, load Loader, readFile func(string) ([]byte, error)) (*core.Config, *snapshot, error) {
-	set, started := fileSet{Path: path, Files: map[string][]byte{}, Trees: parsecache.Cache{}}, time.Now()
-	config, err := set.load(load, func(name string) ([]byte, error) {
+	set, started := fileSet{Path: path, Files: map[string][]byte{}}, time.Now()
+	config, err := load(set.Path, func(name string) ([]byte, error) {
 		if data, read := set.Files[name]; read {
 			return data, nil
 		}
@@ -68,7 +60,7 @@ func loadPacked(packed []byte, load Loader) (*core.Config, error) {
 		return nil, err
 	}
 	defer func() { set = fileSet{} }() // the settings may keep their reader, and would keep the text with it
-	return set.load(load, func(name string) ([]byte, error) {
+	return load(set.Path, func(name string) ([]byte, error) {
 		if data, ok := set.Files[name]; ok {
 			return data, nil
 		}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 )
 
 const (
@@ -26,7 +27,7 @@ func (g *gateway) watchStalls(ctx context.Context) {
 	for {
 		select {
 		case <-timer.C:
-			timer.Reset(g.checkStalls(blocked))
+			timer.Reset(aligned.Delay(g.checkStalls(blocked)))
 		case <-ctx.Done():
 			return
 		}

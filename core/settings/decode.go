@@ -9,7 +9,6 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/core/internal/parsecache"
 	"github.com/fieldbridge/fieldbridge/internal/sheet"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
@@ -19,7 +18,7 @@ type decoder struct {
 	*Report
 	unions []Union
 	arena  arena
-	items  parsecache.Unpacker
+	items  itemParser
 
 	readFile func(name string) ([]byte, error)
 	lists    tagLists
@@ -162,7 +161,7 @@ func (d *decoder) list(node *yaml.Node, v reflect.Value, f *field) bool {
 	}
 	list, each, kept := reflect.MakeSlice(v.Type(), len(items), len(items)), f.element(), 0
 	for _, item := range items {
-		item = d.items.Item(item)
+		item = d.items.expand(item)
 		if isEmpty(item) {
 			d.errorf(item, "%s has an empty entry", f.key)
 		} else if d.value(item, list.Index(kept), each) {

@@ -9,7 +9,6 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/core/internal/parsecache"
 )
 
 // An entry is a key of a group with its value.
@@ -36,7 +35,7 @@ func (d *decoder) entries(node *yaml.Node, list []entry) []entry {
 			list = append(list, entry{name: strings.ToLower(strings.TrimSpace(key.Value)), key: key, value: value})
 		case value.Kind == yaml.SequenceNode:
 			for _, item := range value.Content {
-				merges = append(merges, new(parsecache.Unpacker).Item(item))
+				merges = append(merges, new(itemParser).expand(item))
 			}
 		default:
 			merges = append(merges, value)

@@ -24,10 +24,7 @@ import (
 	"path/filepath"
 	"reflect"
 
-	"go.yaml.in/yaml/v3"
-
 	"github.com/fieldbridge/fieldbridge/core"
-	"github.com/fieldbridge/fieldbridge/core/internal/parsecache"
 	"github.com/fieldbridge/fieldbridge/internal/sheet"
 	"github.com/fieldbridge/fieldbridge/internal/userfile"
 )
@@ -59,7 +56,7 @@ func decode(path string, data []byte, readFile func(string) ([]byte, error), int
 		d.lineErrorf(0, "the file is larger than the limit of %dMB", maxSize>>20)
 		return d.Report
 	}
-	if root := parsecache.Parse(data, func() *yaml.Node { return d.parse(userfile.Text(data)) }); root != nil {
+	if root := d.parse(userfile.Text(data)); root != nil {
 		d.Filled = d.value(root, reflect.ValueOf(into).Elem(), &field{key: "the file"})
 	}
 	if line := userfile.ForeignLine(data); line > 0 {

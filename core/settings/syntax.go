@@ -38,19 +38,32 @@ func (d *decoder) parse(text []byte) *yaml.Node {
 		return nil
 	}
 	text = maskReferences(text)
+	root := parseAroundSimpleItems(string(text))
+	if root == nil {
+		root = d.parseWhole(text)
+	}
+	if root == nil {
+		return nil
+	}
+	if _, ok := d.measure(root, 1, map[*yaml.Node]nodeSize{}); !ok {
+		return nil
+	}
+	return root
+}
+
+// parseWhole has the library parse all of the text, and reports its mistakes.
+func (d *decoder) parseWhole(text []byte) *yaml.Node {
 	lines := &lineReader{rest: text}
 	documents, err := parseDocuments(lines)
 	switch {
 	case err != nil:
 		d.syntaxError(text, lines.ends, err)
 	case len(documents) == 0:
-		d.Problems.Errorf(whole, "the file is empty")
+		d.Problems.Errorf(core.Origin{File: d.file}, "the file is empty")
 	case len(documents) > 1:
 		d.errorf(documents[1], "a second document starts here; remove the --- before it")
 	default:
-		if _, ok := d.measure(documents[0], 1, map[*yaml.Node]nodeSize{}); ok {
-			return documents[0]
-		}
+		return documents[0]
 	}
 	return nil
 }
@@ -89,7 +102,7 @@ func (d *decoder) measure(node *yaml.Node, depth int, anchors map[*yaml.Node]nod
 		return size, d.errorf(node, "nesting is deeper than the limit of %d levels", maxDepth)
 	}
 	for _, child := range node.Content {
-		inner, ok := d.measure(child, depth+1, anchors)
+		inner, ok := d.measure(d.items.expand(child), depth+1, anchors)
 		if !ok {
 			return size, false
 		}

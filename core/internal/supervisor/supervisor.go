@@ -18,6 +18,8 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+
+	"github.com/fieldbridge/fieldbridge/core/internal/aligned"
 )
 
 // A Spec describes a child whose messages have bodies of type T. The child reads
@@ -251,7 +253,7 @@ func (p *process[T]) watch(heartbeats *heartbeatWatch) error {
 				return err
 			}
 			if started {
-				interval = checkInterval
+				interval = aligned.Delay(checkInterval)
 			}
 			check.Reset(interval)
 		}
