@@ -165,11 +165,27 @@ func (g *MessageGroup) Finish(ctx context.Context) error {
 	return nil
 }
 
+// awaitLastBriefly gives the group's last answer a moment to come. A broker answers in order, so
+// confirm then finds every answer there, and need not sleep and set timers for each.
+func (g *MessageGroup) awaitLastBriefly() {
+	const moment = 20 * time.Millisecond
+	if len(g.messages) < 2 {
+		return
+	}
+	if last := g.messages[len(g.messages)-1].reply; last != nil && !isDone(last) {
+		select {
+		case <-last.Done():
+		case <-time.After(moment):
+		}
+	}
+}
+
 func (g *MessageGroup) confirm(ctx context.Context, queued bool) error {
 	c := g.conn
 	if err := c.awaitPing(ctx, g.mark); err != nil {
 		return err
 	}
+	g.awaitLastBriefly()
 	for i := range g.messages {
 		message := &g.messages[i]
 		var reason *refusal
