@@ -60,7 +60,14 @@ func rateOf(count *atomic.Int64) func() float64 {
 }
 
 // warmUp waits while the uplink's send window grows, buffers fill and heaps settle.
-func (r *run) warmUp() { r.sleep(r.length / 4) }
+func (r *run) warmUp() {
+	const settleTime = 3 * time.Second // a gateway gives back the memory of its start after 2 s
+	if r.isSmokeTest() {
+		r.sleep(r.length / 4)
+	} else {
+		r.sleep(max(r.length/4, settleTime))
+	}
+}
 
 // A gateway is a running fieldbridge, named bench.
 type gateway struct {

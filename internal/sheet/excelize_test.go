@@ -37,6 +37,7 @@ func TestAWorkbookThatExcelizeWroteIsReadAsTyped(t *testing.T) {
 		{3, "General", "3"},
 		{3, "[$-409][Magenta]0", "3"},
 		{0.025, "0.0 %", "2.5%"},
+		{0.02, "0;0%", "0.02"},
 		{2, `0"%"`, "2%"},
 		{46143, "dd.mm", "2026-05-01"},
 		{46143, "[$-407]mmm yy", "2026-05-01"},

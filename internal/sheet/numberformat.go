@@ -1,6 +1,7 @@
 package sheet
 
 import (
+	"cmp"
 	"math"
 	"strconv"
 	"strings"
@@ -18,7 +19,7 @@ const (
 )
 
 func (b *workbook) readFormats() error {
-	name := targetOfType(b.relationships, "styles")
+	name := cmp.Or(targetOfType(b.relationships, "styles"), "/xl/styles.xml")
 	if !b.has(name) {
 		return nil
 	}
@@ -63,6 +64,8 @@ func customFormat(code string) numberFormat {
 		first, text := rest[0], ""
 		rest = rest[1:]
 		switch first {
+		case ';': // the rest is for negative numbers, zero and text
+			rest = ""
 		case '"':
 			text, rest, _ = strings.Cut(rest, `"`)
 			literals += text

@@ -107,8 +107,7 @@ func workbookOf(sheets ...string) []byte {
 	add("_rels/.rels",
 		start+`<Relationship Type="`+relations+`/officeDocument" Target="xl/workbook.xml"/></Relationships>`)
 	add("xl/workbook.xml", "<workbook"+main+` xmlns:r="`+relations+`"><sheets>`+names+"</sheets></workbook>")
-	add("xl/_rels/workbook.xml.rels", start+targets+
-		`<Relationship Type="`+relations+`/styles" Target="/xl/styles.xml"/></Relationships>`)
+	add("xl/_rels/workbook.xml.rels", start+targets+"</Relationships>")
 	add("xl/styles.xml", "<styleSheet"+main+`><cellXfs><xf numFmtId="0"/><xf numFmtId="9"/><xf numFmtId="14"/>`+
 		`<xf numFmtId="1"/></cellXfs></styleSheet>`)
 	files.Close()
@@ -143,7 +142,7 @@ func TestWorkbook(t *testing.T) {
 		{workbookOf(withHeader(`<row><c r="A3"><f>1/10</f><v>0.1</v></c></row>`)), "", "3:0.1"},
 		{workbookOf(withHeader(`<row><c r="A3"><f>1/10</f><v/></c></row>`)), "", `the formula in cell "A3" has no`},
 		{workbookOf(withHeader(`<row><c><v>1</v></c><c><v>7</v></c></row><row><c><v>2</v></c></row>`) +
-			`<mergeCells><mergeCell ref="B3:B4"/></mergeCells>`), "", "3:1|7 4:2|7"},
+			`<mergeCells><mergeCell ref="$B$3:b4"/></mergeCells>`), "", "3:1|7 4:2|7"},
 		{workbookOf(withHeader(`<row><c><v>1</v></row>`)), "", "this is not an XLSX workbook, or it is damaged"},
 		{workbookOf(withHeader(`<row r="3"><c r="XFD3"><v>1</v></c></row>`)), "", "row 3: the row has more than"},
 		{workbookOf(withHeader(`<row><c t="s"><v>0</v></c></row>`)), "", "this is not an XLSX"},

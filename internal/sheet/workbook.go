@@ -1,6 +1,7 @@
 package sheet
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -83,7 +84,7 @@ func openWorkbook(a *archive) (*workbook, error) {
 }
 
 func (b *workbook) readSharedStrings() error {
-	name := targetOfType(b.relationships, "sharedStrings")
+	name := cmp.Or(targetOfType(b.relationships, "sharedStrings"), "/xl/sharedStrings.xml")
 	if !b.has(name) {
 		return nil
 	}

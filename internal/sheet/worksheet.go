@@ -181,9 +181,10 @@ func (b *workbook) textOf(c storedCell) (string, error) {
 	}
 }
 
-// parseCellName turns B3 into column 1 and row 3.
+// parseCellName turns B3, or $b$3, into column 1 and row 3.
 func parseCellName(name string) (column, row int, ok bool) {
 	const letters, mostLetters = 26, 3
+	name = strings.ToUpper(strings.ReplaceAll(name, "$", ""))
 	digits := strings.TrimLeftFunc(name, func(r rune) bool { return r >= 'A' && r <= 'Z' })
 	prefix := name[:len(name)-len(digits)]
 	row, err := strconv.Atoi(digits)

@@ -55,7 +55,8 @@ func startRig(t *testing.T, settings core.Console) *rig {
 	r.config, r.region = testplant.New(t, devices)
 	r.config.Console = &settings
 	log := zerolog.New(&r.logged)
-	plant := view.New(view.Setup{Config: r.config, Buses: r.region.Buses}, r.region.Region, log)
+	summary, whole := view.Summarize(r.config, func() (*core.Config, error) { return r.config, nil })
+	plant := view.New(view.Setup{Config: summary, Whole: whole, Buses: r.region.Buses}, r.region.Region, log)
 	var running sync.WaitGroup
 	running.Go(func() { plant.Run(t.Context()) })
 	r.Console = Start(plant, func() bool { return !r.stalled.Load() }, log)

@@ -85,6 +85,14 @@ func (c *Console) variables(w http.ResponseWriter, r *http.Request, plant *view.
 		refuse(w, http.StatusNotFound, "%v", err)
 		return
 	}
+	var whole *core.Config
+	if f.addresses {
+		whole, err = plant.Whole()
+	}
+	if err != nil {
+		refuse(w, http.StatusInternalServerError, "%v", err)
+		return
+	}
 	head, shown := f.apply(chosen, plant)
 	head.Boot, head.Time = c.view.Region.Boot(), api.FormatTime(time.Now())
 
@@ -102,7 +110,7 @@ func (c *Console) variables(w http.ResponseWriter, r *http.Request, plant *view.
 		latest := plant.Latest(v)
 		reading := api.Reading{Variable: view.Describe(v), Sample: sampleOf(&latest)}
 		if f.addresses {
-			reading.Address = configtext.VariableAddress(plant.Config, v)
+			reading.Address = configtext.VariableAddress(whole, whole.Variables[v.ID])
 		}
 		if encoder.Encode(reading) != nil {
 			return

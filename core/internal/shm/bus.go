@@ -176,6 +176,9 @@ func (b *Bus) BindMetrics(plan *core.Plan) {
 	}
 }
 
+// Computed reports whether the bus's variables are computed from others.
+func (b *Bus) Computed() bool { return b.shape.computed }
+
 // StaleAfter returns the age at which a variable turns stale, or 0 if it never does.
 func (b *Bus) StaleAfter(index int) time.Duration { return b.specs[index].staleAfter }
 

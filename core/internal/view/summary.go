@@ -13,7 +13,7 @@ import (
 // Summarize copies from a configuration what the uplink process needs all the time. The copy has no
 // Transports, and keeps none of the transports' settings or plans in memory, which are most of a large
 // configuration. The console needs those now and then, and gets them from whole, which calls load.
-// A plan in the copy can be proved, and describes frames, by the same means. It cannot be opened.
+// A plan in the copy can be proved, and describes frames, by the same means. It cannot be opened, and has no Inputs.
 func Summarize(
 	config *core.Config, load func() (*core.Config, error),
 ) (summary *core.Config, whole func() (*core.Config, error)) {

@@ -108,7 +108,7 @@ func (r *Recorder) describe(a *alarm, now moment) api.Alarm {
 	shown := api.Alarm{
 		Name: v.Path, Label: v.Label, Severity: v.Alarm, Active: a.active,
 		Quality: latest.Quality.String(), Reason: latest.Reason,
-		Latch: v.Writable && len(v.Device.Plan.Inputs()) > 0, // no other computed variable is writable
+		Latch: v.Writable && r.plant.BusOf(v.Device).Computed(), // no other computed variable is writable
 	}
 	if a.active {
 		shown.Since = api.FormatTime(now.wallAt(a.since))

@@ -29,7 +29,8 @@ type rig struct {
 func newRig(t *testing.T, settings core.Console, variables string) *rig {
 	config, memory := testplant.New(t, "[{name: d, variables: ["+variables+"]}]")
 	r := &rig{t: t, bus: memory.Buses[0], seq: map[int]uint64{}}
-	gateway := view.New(view.Setup{Config: config, Buses: memory.Buses}, memory.Region, zerolog.Nop())
+	summary, _ := view.Summarize(config, nil)
+	gateway := view.New(view.Setup{Config: summary, Buses: memory.Buses}, memory.Region, zerolog.Nop())
 	r.Recorder = New(gateway, &settings, zerolog.New(&r.logged))
 	t.Cleanup(func() {
 		ended, end := context.WithCancel(context.WithoutCancel(t.Context()))
