@@ -31,6 +31,9 @@ func TestVariablesAreSortedAndNarrowedToABranch(t *testing.T) {
 			t.Errorf("%s: %s; want %s", query, got, want)
 		}
 	}
+	// These need the transports' own settings, which the summary lacks.
+	r.expect(200, `"name":"room/note"`, "GET /api/variables?addresses=true", "")
+	r.expect(200, "name: valve", "GET /api/config", "")
 	r.expect(400, "sort is", "GET /api/variables?sort=size", "")
 	r.expect(200, `{"name":"room","variables":2,"devices":[{"name":"room","variables":2}]}`, "GET /api/tree", "")
 	r.expect(404, "no variable", "GET /api/history?path=tank", "")

@@ -36,7 +36,8 @@ const (
 // A rig is a console on a real port, in which the test plays the buses.
 type rig struct {
 	*Console
-	t       *testing.T
+	t *testing.T
+	// config is the summary that the console reads, as in a gateway.
 	config  *core.Config
 	region  *testplant.Memory
 	url     string
@@ -52,10 +53,11 @@ func newRig(t *testing.T, settings core.Console) *rig {
 
 func startRig(t *testing.T, settings core.Console) *rig {
 	r := &rig{t: t, seq: map[int]uint64{}}
-	r.config, r.region = testplant.New(t, devices)
-	r.config.Console = &settings
+	original, region := testplant.New(t, devices)
+	original.Console = &settings
+	summary, whole := view.Summarize(original, func() (*core.Config, error) { return original, nil })
+	r.config, r.region = summary, region
 	log := zerolog.New(&r.logged)
-	summary, whole := view.Summarize(r.config, func() (*core.Config, error) { return r.config, nil })
 	plant := view.New(view.Setup{Config: summary, Whole: whole, Buses: r.region.Buses}, r.region.Region, log)
 	var running sync.WaitGroup
 	running.Go(func() { plant.Run(t.Context()) })
