@@ -36,9 +36,8 @@
 //	the texts of all variables              1,000,000 names
 //	mistakes and warnings listed            1,000 of each
 //
-// Parsing a file that is near the limits takes up to 700MB and a few seconds. A file of 15,000 variables with
-// seven keys each loads in about 0.25 s of CPU on a 2-core Xeon virtual machine. It allocates 70MB, mostly in
-// the YAML parser, which the processes give back before they start work. To measure that, run:
+// Parsing a file that is near the limits takes up to 700MB and a few seconds. The gateway's processes give
+// that memory back once they run. To measure the loading of 15,000 variables, run:
 //
 //	go test ./mapping -run '^$' -bench Load
 package mapping

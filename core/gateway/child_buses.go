@@ -7,6 +7,7 @@ import (
 
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/core/internal/field"
+	"github.com/fieldbridge/fieldbridge/core/internal/footprint"
 	"github.com/fieldbridge/fieldbridge/core/internal/producer"
 	"github.com/fieldbridge/fieldbridge/core/internal/sources"
 )
@@ -50,6 +51,9 @@ func (c *child) startBuses(role string, a *assignment) ([]*runningBus, error) {
 	var realtime *field.Process
 	if role == fieldRole {
 		realtime = field.Prepare(buses, transports)
+	}
+	if a.Standby { // the old buses still run, so this shortens the pause that follows their stop
+		footprint.FreeHeap()
 	}
 	for a.Standby {
 		*a, err = c.next(a.Segments)

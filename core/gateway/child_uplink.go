@@ -2,6 +2,8 @@ package gateway
 
 import (
 	"context"
+	"os"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -33,6 +35,7 @@ func (c *child) serveUplinks(a *assignment) error {
 	if setup.Config.Broker == nil {
 		broker.StopSampler()
 	}
+	leaveOneCore()
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
 	reloaded := make(chan struct{}, 1)
@@ -77,6 +80,14 @@ func (c *child) serveUplinks(a *assignment) error {
 	deliveries.Stop(drain)
 	c.region.DrainedUntil.Store(int64(began))
 	return err
+}
+
+// leaveOneCore keeps this process from using every core, unless GOMAXPROCS says how many it may. On two cores
+// its goroutines then hand work to each other without waking a second thread, which costs more than the work.
+func leaveOneCore() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(max(1, runtime.GOMAXPROCS(0)-1))
+	}
 }
 
 // startModbusServer starts the Modbus server if settings is not nil.

@@ -50,7 +50,6 @@ func Prepare(buses []producer.Bus, transports []core.Transport) *Process {
 	for _, bus := range buses {
 		bus.Shared.Samples.Prefault(prefaultSize(bus.Plan.Bus))
 	}
-	runtime.GC() // the drivers then reuse the memory of the configuration's garbage
 	// Each bus keeps a scheduler slot even while it sleeps.
 	slots := len(buses) + 2
 	runtime.GOMAXPROCS(slots)

@@ -30,7 +30,6 @@ func Keep(ctx context.Context, reloaded <-chan struct{}) {
 	if os.Getenv("GOGC") == "" {
 		go pace(ctx)
 	}
-	FreeHeap()                         // the garbage of loading
 	const settleTime = 2 * time.Second // in which brokers are connected, and get their catalog
 	settled := time.NewTimer(settleTime)
 	defer settled.Stop()
