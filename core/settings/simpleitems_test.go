@@ -90,7 +90,8 @@ func TestSimpleItemsAreCutOutAndOthersAreNot(t *testing.T) {
 }
 
 func TestDamagedSimpleItemsAreReadAsTheLibraryReadsThem(t *testing.T) {
-	pieces := strings.Split("\n|\n\n| |  |\t|-|- |:|: |,|{|}|[|]|#| #|\"|'|\\|&x |*shared|!|? |%|~|null|>|---\n|é|\u00a0", "|")
+	const damage = "\n|\n\n| |  |\t|-|- |:|: |,|{|}|[|]|#| #|\"|'|\\|&x |*shared|!|? |%|~|null|>|---\n|é|\u00a0"
+	pieces := strings.Split(damage, "|")
 	random := rand.New(rand.NewPCG(1, 2))
 	simple := 0
 	for range 3000 {
