@@ -15,7 +15,7 @@ import (
 //	- name: current
 //	  input: 2
 //
-// The YAML library would take most of the gateway's start for them, and 25 times their size in memory.
+// Parsing them with the YAML library would take most of the gateway's start-up time, and 25 times their size in memory.
 // So each run of such items is cut out of the text, and the library parses the rest, with a placeholder
 // for the run. An item becomes nodes only while it is decoded. The library still decides what the file means:
 // if it finds a mistake, or does not take each placeholder for a list item, it is given the whole text.

@@ -115,7 +115,8 @@ type relationship struct {
 	Target string `xml:"Target,attr"`
 }
 
-// relationshipsOf returns those of a part, or of the archive itself for "/". Each Target is a part's whole name.
+// relationshipsOf returns the relationships of a part, or of the archive itself for "/".
+// Each Target is a part's whole name.
 func (a *archive) relationshipsOf(name string) ([]relationship, error) {
 	folder, file := path.Split(name)
 	part, err := decodePart[struct{ Relationship []relationship }](a, folder+"_rels/"+file+".rels")

@@ -19,14 +19,14 @@ type savedState struct {
 	Deadline   core.Instant
 	// Drained says that the session sends nothing more, and that the device owes no answer but to OpenPoll.
 	Drained bool
-	// OpenPoll is the sum of the poll that is waiting for its answer, or 0.
+	// OpenPoll is the checksum (poll.sum) of the poll that is waiting for its answer, or 0.
 	OpenPoll uint32
-	// Opening is the sum of the settings under which Habits were observed.
+	// Opening is the checksum (device.openingSum) of the settings under which Habits were observed.
 	Opening uint32
 	Habits  habits
 }
 
-// sum tells the poll from one that asks for something else, or reads its answer differently.
+// sum returns a checksum of the poll's request and patterns, by which the next process recognizes the same poll.
 func (p *poll) sum() uint32 {
 	return crc32.ChecksumIEEE(fmt.Appendf(nil, "%q%q", p.wire, expressions(p.patterns)))
 }
@@ -118,7 +118,7 @@ func (r *runner) inheritRequests(old savedState) {
 type history struct {
 	// pending is what those connections left unanswered, or nil.
 	pending *unanswered
-	// drained says that the device owes no answer but to open, which may be nil.
+	// drained says that the device owes no answer, except to the poll in the field open, if that is not nil.
 	drained bool
 	open    *poll
 	habits  habits

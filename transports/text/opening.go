@@ -13,7 +13,8 @@ type opening struct {
 	expected int
 	// owed has the patterns of a request from before the reload that no line has matched yet.
 	owed []*pattern
-	// countable says that nothing has happened which could make answers wrong for a later opening.
+	// countable says that the count in answers can be kept for a later opening:
+	// no earlier request was still open, and no line was garbled.
 	countable bool
 }
 

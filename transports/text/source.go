@@ -21,7 +21,7 @@ var errStopped = errors.New("the bus has stopped")
 // A source runs each device of a bus on a goroutine of its own.
 type source struct {
 	runners map[*core.Device]*runner
-	// startDraining closes the runners' channel draining.
+	// startDraining closes the channel that every runner has in its field draining.
 	startDraining func()
 }
 

@@ -16,8 +16,9 @@ import (
 // after all. Only reloads and the reopening of absent ports make garbage.
 const garbageAllowance = 16 << 20
 
-// exactVariable makes the count of allocations exact, for the benchmark. The usual count can lag by a few
-// hundred small objects. The exact one stops every thread once a second, so it is not for a plant.
+// exactVariable names the environment variable that makes the count of allocations exact, for the benchmark.
+// The usual count can lag by a few hundred small objects. The exact count stops every thread once a second,
+// so it is not for a plant.
 const exactVariable = "FIELDBRIDGE_EXACT_ALLOCATIONS"
 
 // A memoryWatch shows that the process neither allocates nor collects.

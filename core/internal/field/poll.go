@@ -35,7 +35,7 @@ func (r *wakeRate) quiet(now core.Instant) bool {
 }
 
 // A burstDetector notices wake-ups that follow each other closely, as the replies to a round of polls do.
-// A thread that gave up its slot between them would have to wake the runtime's monitor thread each time.
+// A thread that gave up its scheduler slot between them would have to wake the runtime's monitor thread each time.
 type burstDetector struct {
 	last   core.Instant
 	length int

@@ -13,6 +13,7 @@ import (
 )
 
 // A Program is the mappings of the running program's code and constants.
+// ForgetStartUp drops the pages in clean, and then brings back those in kept.
 type Program struct{ clean, kept []mapping }
 
 // FindProgram returns the Program. The functions whose names start with one of keep are to stay in memory.

@@ -11,7 +11,8 @@ import (
 // A Drainer is a driver or source that can end its open transactions before its bus stops. A command
 // then gets its real result, and the successor need not wait for an answer that it has missed.
 type Drainer interface {
-	// Drain is called in every DrainInterval until it reports that the bus can stop, or DrainTimeout has passed.
+	// Drain starts no more transactions, and reports whether the bus can stop. It is called
+	// at least once every DrainInterval until it reports true, or DrainTimeout has passed.
 	// It must not block. A driver's Drain runs on the bus thread.
 	Drain() (done bool)
 }

@@ -50,7 +50,7 @@ type stateData struct{ latest, sent []byte }
 type staleCause uint8
 
 const (
-	late staleCause = iota
+	late staleCause = iota // its next reading, within stale_after
 	neverRead
 	notSinceLink
 	notSinceRestart

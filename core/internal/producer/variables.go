@@ -30,7 +30,7 @@ const (
 
 	// maxTimersAtOnce bounds the timers and deferred samples that one wake-up deals with.
 	maxTimersAtOnce = 128
-	// A timer that would fire within timerLookAhead, and find nothing to do, is corrected at once. That saves a wake-up.
+	// A timer that would fire within timerLookAhead and find nothing to do is corrected at once, to save a wake-up.
 	timerLookAhead = 10 * time.Millisecond
 	// deferredRetry is how often a full ring is tried again.
 	deferredRetry = 10 * time.Millisecond
@@ -218,7 +218,8 @@ func (vs *variables) runTimers() (next core.Instant) {
 		}
 		vs.setTimer(s)
 	}
-	vs.timers.expired(vs.now.Add(timerLookAhead)) // only for the nodes that the search corrects
+	// The result is not needed. The search corrects postponed timers, which would wake the thread for nothing.
+	vs.timers.expired(vs.now.Add(timerLookAhead))
 	return min(vs.timers.next(), vs.offerDeferred())
 }
 

@@ -18,7 +18,7 @@ type Logins struct {
 	Key [32]byte
 
 	ended [maxEndedLogins]atomic.Int64
-	// endedUpTo stands for the logouts that ended had no room for. Every login that expires by then has ended.
+	// endedUpTo covers the logouts that were pushed out of the array above: every login that expires by then is over.
 	endedUpTo atomic.Int64
 }
 

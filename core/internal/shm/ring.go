@@ -107,7 +107,8 @@ func (r *Ring) startSpan(start uint64) {
 	r.blockOfSpan[start/r.blockSize%uint64(len(r.blockOfSpan))].Store(uint32(block))
 }
 
-// chooseBlock returns the oldest block if nobody needs it any more, and otherwise an unused one.
+// chooseBlock returns the block for the span that ends at end. That is the oldest block, if it is released
+// and its retention has passed, or if the ring has no unused block. Otherwise it is the first unused block.
 func (r *Ring) chooseBlock(end uint64, now core.Instant) int {
 	oldest, used := 0, 0
 	for ; used < int(r.blocks) && r.uses[used].end.Load() > 0; used++ {
@@ -122,7 +123,8 @@ func (r *Ring) chooseBlock(end uint64, now core.Instant) int {
 	if used == int(r.blocks) { // Reserve has made sure that the oldest is released
 		return oldest
 	}
-	next, _ := r.locate(oldestEnd) // the oldest block was last written when this one was started
+	// next holds the span after the oldest, so next.since is when the oldest block was last written.
+	next, _ := r.locate(oldestEnd)
 	if next.end.Load() > oldestEnd && oldestEnd <= r.released.Load() && now.Sub(next.since) >= r.retention {
 		return oldest
 	}

@@ -26,7 +26,8 @@ type Table struct {
 
 const overflowWords = (core.MaxReason + 7) / 8 // for each copy
 
-// A slotCopy is the words of one copy. Its words in far lie stride apart.
+// A slotCopy is one of a slot's two copies. Its first words are near, in the slot itself.
+// The rest are every stride-th word of far, which is in the overflow area.
 type slotCopy struct {
 	near, far []atomic.Uint64
 	stride    int

@@ -13,7 +13,10 @@ import (
 // Summarize copies from a configuration what the uplink process needs all the time. The copy has no
 // Transports, and keeps none of the transports' settings or plans in memory, which are most of a large
 // configuration. The console needs those now and then, and gets them from whole, which calls load.
-// A plan in the copy can be proved, and describes frames, by the same means. It cannot be opened, and has no Inputs.
+//
+// Prove and Describe of a plan in the copy call whole too. Such a plan cannot be opened, and has no Inputs or Locate.
+// Its OpenSource only marks the bus as a source. The copy and the whole configuration have different plans, devices
+// and variables, so match those by Index or ID, never by pointer.
 func Summarize(
 	config *core.Config, load func() (*core.Config, error),
 ) (summary *core.Config, whole func() (*core.Config, error)) {
@@ -103,7 +106,7 @@ func (s summarizer) device(original *core.Device) *core.Device {
 	return d
 }
 
-// A lazyPlan is one plan of the whole configuration. It answers with nothing if that cannot be loaded.
+// A lazyPlan is one plan of the whole configuration. Its methods return nothing if the configuration fails to load.
 type lazyPlan struct {
 	whole func() (*core.Config, error)
 	index int
@@ -128,7 +131,7 @@ func (l lazyPlan) describe(d *core.Device, sent bool, frame []byte) string {
 	return config.Buses[l.index].Describe(d, sent, frame)
 }
 
-// A configCache loads a configuration when it is wanted, and forgets it when it has not been for cacheTime.
+// A configCache loads a configuration on demand, and forgets it once nobody has asked for it for cacheTime.
 type configCache struct {
 	load func() (*core.Config, error)
 

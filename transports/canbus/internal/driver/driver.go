@@ -15,7 +15,7 @@ type plainDriver struct {
 	rate rateMeter
 	// batcher is nil if the bus is never polled at batchPollInterval.
 	batcher batcher
-	// talkingUntil is a while after the gateway last sent a frame.
+	// talkingUntil is talkingTime after the gateway's last frame. Until then an answer may be awaited.
 	talkingUntil core.Instant
 	// refusal, unless it is empty, is the reason for rejecting every command.
 	refusal string

@@ -23,7 +23,8 @@ type savedState struct {
 	hybrid.State
 }
 
-// identity sums up what must be unchanged for a saved state to hold: the table, the gateway's part, and the wires.
+// identity is a checksum of what must be unchanged for a saved state to hold:
+// the table, the gateway's part, and the wires.
 func (s *Schedule) identity() uint32 {
 	sum := crc32.NewIEEE()
 	fmt.Fprintln(sum, s.table.Checksum, s.table.ClockID, s.self, s.Bitrate, s.Interface, s.Schedule.Redundant)
