@@ -2,6 +2,7 @@ package shm
 
 import (
 	"encoding/binary"
+	"sync/atomic"
 	"time"
 )
 
@@ -13,6 +14,7 @@ type Tail struct {
 	ring     *Ring
 	position uint64
 	record   []byte
+	barrier  atomic.Uint32
 }
 
 // Tail returns a Tail that starts after the newest record.
@@ -32,6 +34,7 @@ func (t *Tail) Next() (record []byte, overrun bool) {
 			size := int(min(length, uint32(len(Scratch{}))))
 			t.record = append(t.record[:0], rest[lengthSize:min(lengthSize+size, len(rest))]...)
 		}
+		t.barrier.Store(0) // or an ARM processor could do the check before the copy
 		spanEnd := t.position + uint64(len(rest))
 		switch {
 		case use.end.Load() != spanEnd:

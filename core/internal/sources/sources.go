@@ -42,8 +42,13 @@ type bus struct {
 // Start starts the buses, whose plans each have an OpenSource.
 func Start(buses []producer.Bus) []producer.Running {
 	started := make([]producer.Running, len(buses))
-	for i, each := range buses {
-		started[i] = start(each)
+	// Computed buses open last, because one with a latch reads a file, and a hung disk must not delay a device.
+	for _, computed := range [...]bool{false, true} {
+		for i, each := range buses {
+			if each.Shared.Computed() == computed {
+				started[i] = start(each)
+			}
+		}
 	}
 	return started
 }
