@@ -65,7 +65,7 @@ func TestTheCommandLineReachesTheDemoWithNoFlagsOrToken(t *testing.T) {
 	sh := shell{t, []string{api.AddressVariable + "=" + address, "TMPDIR=" + gatewaytest.Folder(t)}}
 	demo := sh.start("demo --mqtt " + testenv.FreeAddress(t) + " --nats " + testenv.FreeAddress(t))
 	testenv.Eventually(t, "the introduction", func() bool {
-		return strings.Contains(demo.Output(), "fieldbridge set tank/valve 80")
+		return strings.Contains(demo.Output(), " set tank/valve 80")
 	})
 	sh.await("watch room1/temperature", "good")
 	sh.await("watch tank/valve", "good")

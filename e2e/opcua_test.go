@@ -91,8 +91,14 @@ func (s *opcuaSite) scan(t *testing.T, flags ...string) (output, log string, sta
 // TestOPCUAAgainstNodeOPCUA starts the server only once, because that takes seconds. Its parts run in order.
 func TestOPCUAAgainstNodeOPCUA(t *testing.T) {
 	t.Parallel()
+	keyLifetime := 4 * time.Second
+	if gatewaytest.HasRaceDetector() {
+		// gopcua 0.9.1 renews its keys with a WaitGroup to which a request can add at the same moment, and the
+		// detector reports that now and then. So renewals are tested only against the ordinary binary.
+		keyLifetime = time.Hour
+	}
 	s := &opcuaSite{folder: gatewaytest.Folder(t), server: opcuatest.Start(t, opcuatest.Options{
-		BusyNodes: opcuaBusyNodes, NodesPerCall: 100, TokenLifetime: 4 * time.Second,
+		BusyNodes: opcuaBusyNodes, NodesPerCall: 100, TokenLifetime: keyLifetime,
 	})}
 	password := gatewaytest.WriteFile(t, s.folder, "password", opcuatest.Password)
 	login := []string{"--user", opcuatest.User, "--password-file", password}

@@ -30,7 +30,7 @@ func Main(m *testing.M) {
 	defer RemoveBinary()
 	// These tests mostly wait, so more of them fit side by side than there are cores. A -parallel flag still wins.
 	_ = flag.Set("test.parallel", strconv.Itoa(max(4, runtime.GOMAXPROCS(0))))
-	if !hasRaceDetector() {
+	if !HasRaceDetector() {
 		m.Run()
 		return
 	}

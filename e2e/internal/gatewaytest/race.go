@@ -12,8 +12,8 @@ import (
 	"testing"
 )
 
-// hasRaceDetector reports whether $FIELDBRIDGE_BINARY was built with -race.
-var hasRaceDetector = sync.OnceValue(func() bool {
+// HasRaceDetector reports whether $FIELDBRIDGE_BINARY was built with -race.
+var HasRaceDetector = sync.OnceValue(func() bool {
 	info, err := buildinfo.ReadFile(os.Getenv(binaryVariable))
 	return err == nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 })
@@ -21,7 +21,7 @@ var hasRaceDetector = sync.OnceValue(func() bool {
 // SkipUnderRaceDetector skips a test that means nothing against a binary with the race detector.
 func SkipUnderRaceDetector(tb testing.TB, reason string) {
 	tb.Helper()
-	if hasRaceDetector() {
+	if HasRaceDetector() {
 		tb.Skip("the binary has the race detector: " + reason)
 	}
 }
@@ -59,7 +59,7 @@ func (l raceLog) close() string {
 // failOnRace fails the test, when it ends, if the command or any child of it has reported a race.
 func failOnRace(tb testing.TB, cmd *exec.Cmd) {
 	tb.Helper()
-	if !hasRaceDetector() {
+	if !HasRaceDetector() {
 		return
 	}
 	log, err := newRaceLog()
