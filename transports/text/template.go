@@ -7,19 +7,17 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-	"sync"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 )
 
 // defaultAllow leaves out what instruments use to separate commands and arguments, such as ; , and quotes.
 const defaultAllow = `[A-Za-z0-9 ._+-]*`
 
-var placeholder = sync.OnceValue(func() *regexp.Regexp {
-	return regexp.MustCompile(`\{value(?::(\+?\d{0,2}(?:\.\d{1,2})?[dxXfeE]))?\}`)
-})
+var placeholder = lazy.Regexp(`\{value(?::(\+?\d{0,2}(?:\.\d{1,2})?[dxXfeE]))?\}`)
 
 // A template makes the line of a write or a call.
 type template struct {

@@ -3,12 +3,11 @@ package text
 import (
 	"errors"
 	"math"
-	"regexp"
 	"strconv"
 	"strings"
-	"sync"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 )
 
 var (
@@ -23,9 +22,7 @@ var (
 const scpiInfinity, scpiNaN = 9.9e37, 9.91e37
 
 // decimalNumber is stricter than strconv, which also takes "inf", "0x1p2" and "1_000".
-var decimalNumber = sync.OnceValue(func() *regexp.Regexp {
-	return regexp.MustCompile(`^(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$`)
-})
+var decimalNumber = lazy.Regexp(`^(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$`)
 
 // A spelling is how a device writes the values of one type.
 type spelling struct {

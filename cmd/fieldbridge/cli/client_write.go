@@ -5,14 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/alecthomas/kong"
-	"golang.org/x/term"
 
 	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/client"
 	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/display"
@@ -79,15 +76,10 @@ func (f commandFlags) send(
 		return f.show(std, path, found.Unit, gateway.Command(ctx, op.String(), string(path), command))
 	})
 	// A script may take anything on standard error for a failure, so it gets no notice after a success.
-	if err != nil || isTerminal(std.err) {
+	if err != nil || display.IsTerminal(std.err) {
 		_, _ = notice.WriteTo(std.err)
 	}
 	return err
-}
-
-func isTerminal(w io.Writer) bool {
-	file, ok := w.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
 }
 
 func (f commandFlags) show(std streams, path target, unit string, result api.Result) (err error) {

@@ -50,12 +50,7 @@ func newPlant(setup Setup, boot string) *Plant {
 
 // Whole returns Config with the transports' own settings, which may have to be loaded first.
 // Its variables and devices are not the Plant's own, but have the same IDs.
-func (p *Plant) Whole() (*core.Config, error) {
-	if p.whole == nil {
-		return p.Config, nil
-	}
-	return p.whole()
-}
+func (p *Plant) Whole() (*core.Config, error) { return p.whole() }
 
 // Release ends one Acquire.
 func (p *Plant) Release() {

@@ -43,7 +43,7 @@ type View struct {
 // A Setup is what the supervisor has put in force.
 type Setup struct {
 	Config *core.Config
-	// Whole returns the configuration that Config is a summary of. It is nil if Config is whole. See Summarize.
+	// Whole returns the configuration that Config is a summary of. See Summarize.
 	Whole func() (*core.Config, error)
 	// Buses is indexed like Config.Buses.
 	Buses []*shm.Bus

@@ -2,14 +2,13 @@ package dbcfile
 
 import (
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
-	"sync"
 
 	"go.einride.tech/can/pkg/dbc"
 
 	"github.com/fieldbridge/fieldbridge/core"
+	"github.com/fieldbridge/fieldbridge/internal/lazy"
 	"github.com/fieldbridge/fieldbridge/internal/multiframe"
 	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 	"github.com/fieldbridge/fieldbridge/transports/canbus/cansignal"
@@ -115,7 +114,7 @@ type role struct {
 }
 
 // roleShape matches a multiplexer mark. It is compiled on first use, since most gateways read no DBC file.
-var roleShape = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^[mM](?:(\d+)([mM]?))?$`) })
+var roleShape = lazy.Regexp(`^[mM](?:(\d+)([mM]?))?$`)
 
 // readSignal reads: SG_ name role : start|bits@order (scale,offset) [min|max] "unit" receivers
 func (r *reader) readSignal(s statement) {

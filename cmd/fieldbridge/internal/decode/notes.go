@@ -10,8 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/term"
-
+	"github.com/fieldbridge/fieldbridge/cmd/fieldbridge/internal/display"
 	"github.com/fieldbridge/fieldbridge/core"
 	"github.com/fieldbridge/fieldbridge/transports/canbus/canframe"
 	"github.com/fieldbridge/fieldbridge/transports/canbus/cansignal"
@@ -41,18 +40,13 @@ type notes struct {
 func newNotes(job Job) *notes {
 	n := &notes{to: job.Notes, name: job.Name, messages: job.Messages}
 	// On one terminal with the results, progress would only break their lines.
-	n.progress = isTerminal(job.Notes) && !isTerminal(job.Out)
+	n.progress = display.IsTerminal(job.Notes) && !display.IsTerminal(job.Out)
 	if file, ok := job.Log.(*os.File); ok {
 		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
 			n.size = info.Size()
 		}
 	}
 	return n
-}
-
-func isTerminal(w io.Writer) bool {
-	file, ok := w.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
 }
 
 // take warns of a batch's bad lines, and shows the progress.

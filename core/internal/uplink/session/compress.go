@@ -1,6 +1,8 @@
 package session
 
 import (
+	"bytes"
+
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
 )
@@ -13,14 +15,13 @@ type compressor func(b, text []byte) []byte
 func newCompressor(name string) compressor {
 	switch name {
 	case "gzip":
-		var out appender
-		writer, _ := gzip.NewWriterLevel(&out, gzip.BestSpeed) // the level is valid
+		writer, _ := gzip.NewWriterLevel(nil, gzip.BestSpeed) // the level is valid
 		return func(b, text []byte) []byte {
-			out = b
-			writer.Reset(&out)
-			_, _ = writer.Write(text) // an appender never fails
+			out := bytes.NewBuffer(b)
+			writer.Reset(out)
+			_, _ = writer.Write(text) // a Buffer never fails
 			_ = writer.Close()
-			return out
+			return out.Bytes()
 		}
 	case "zstd":
 		encoder, _ := zstd.NewWriter(nil, // the options are valid
@@ -35,10 +36,3 @@ func newCompressor(name string) compressor {
 // compressionRoom returns how many bytes of a payload limit to leave free. They are for the header or property that
 // names the compression, and for the few bytes in each block by which a text grows if it cannot be compressed.
 func compressionRoom(limit int) int { return 128 + limit/1024 }
-
-type appender []byte
-
-func (a *appender) Write(p []byte) (int, error) {
-	*a = append(*a, p...)
-	return len(p), nil
-}
